@@ -1,0 +1,1 @@
+"""Align curves in time and average them."""
