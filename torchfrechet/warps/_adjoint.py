@@ -1,0 +1,56 @@
+"""The flow by torchdiffeq, with gradients by the adjoint method."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._field import default_refinement, field_pieces, n_cells, step_counts
+from ._pieces import evaluate, locate
+
+ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+FIXED_METHODS = ("rk4", "midpoint", "euler")
+
+
+def flow(
+    points: Tensor, control: Tensor, method: str, rtol: float | None, atol: float | None, steps: int | None
+) -> Tensor:
+    """Carry `points`, `(batch, m)`, along the fields for unit time, in memory that does not grow with the steps."""
+    from torchdiffeq import odeint_adjoint  # it loads SciPy, which `import torchfrechet` should not
+
+    cells = n_cells(control)
+    points = points.clone()  # a node of its own: were it upstream of `control`, its gradient would count twice
+
+    def velocity(_: Tensor, displacement: Tensor) -> Tensor:
+        # Control values enter smoothly; with the pieces as adjoint parameters the step size would collapse
+        return evaluate(field_pieces(control), *locate((points + displacement) * cells, cells))
+
+    needed = int(step_counts(control, default_refinement(control.dtype)).max())
+    options: dict[str, Any] = {"step_size": 1 / (steps or needed)}
+    if method in ADAPTIVE_METHODS:
+        # Under the default RMS norm, calm curves would excuse the error of a steep one
+        options = {"norm": lambda error: error.abs().max(), "dtype": points.dtype, "first_step": 1 / needed}
+    tolerance = 1e-8 if points.dtype == torch.float64 else 2e-7
+    # The state is the displacement, which float32 holds far more finely than the position
+    positions = (
+        points
+        + odeint_adjoint(
+            velocity,
+            torch.zeros_like(points),
+            points.new_tensor([0, 1]),
+            method=method,
+            rtol=tolerance if rtol is None else rtol,
+            atol=tolerance if atol is None else atol,
+            options=options,
+            adjoint_params=(control, points),
+        )[-1]
+    )
+    if positions.requires_grad:
+        positions.register_hook(refuse_second_derivatives)
+    return positions
+
+
+def refuse_second_derivatives(_: Tensor) -> None:
+    """Call during a backward pass that autograd cannot differentiate, and would take for a constant."""
+    if torch.is_grad_enabled():
+        raise RuntimeError("second derivatives (create_graph=True) of a warp need integrator='rk4'")

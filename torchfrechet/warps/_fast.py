@@ -1,0 +1,122 @@
+"""The numba kernels as torch operators, for CPU tensors."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._adjoint import refuse_second_derivatives
+from ._field import check_steepness, default_refinement, step_counts
+
+POINTS_PER_THREAD = 24_000
+"""Less work than this does not repay waking a thread."""
+
+
+def serves(points: Tensor, control: Tensor) -> bool:
+    """Whether the kernels can take these tensors. They have no rule for `torch.func` or forward-mode gradients."""
+    if control.device.type != "cpu":
+        return False
+    if torch.compiler.is_compiling():
+        return True
+    return not any(
+        torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+        for tensor in (points, control)
+    )
+
+
+def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
+    """Carry `points`, `(batch, m)`, along the fields for unit time, each in as many steps as it needs."""
+    return torch.ops.torchfrechet.flow(points, control, steps)[0]
+
+
+def linearize(points: Tensor, control: Tensor, refinement: float) -> tuple[Tensor, Tensor]:
+    """The flow and its derivative in the control values, `(batch, cells + 3, m)`."""
+    steps, padded = step_counts(control, refinement), _pad(points)
+    positions, jacobian = torch.empty_like(padded), padded.new_empty(*control.shape, padded.shape[-1])
+    _launch("flow", control, steps, padded, positions)
+    _launch("differentiate", control, steps, positions, jacobian)
+    return positions[:, : points.shape[-1]], jacobian[..., : points.shape[-1]]
+
+
+def fast_kernel_is_cached() -> bool:
+    """False if the kernels have yet to be compiled for this install, which takes some seconds."""
+    from . import _kernels
+
+    folder, written = _kernels.flow.stats.cache_path, Path(_kernels.__file__).stat().st_mtime
+    stored = Path(folder).glob("_kernels.flow-*.nbi") if folder else []
+    return bool(_kernels.flow.signatures) or any(index.stat().st_mtime >= written for index in stored)
+
+
+def _forward(points: Tensor, control: Tensor, steps: int | None) -> tuple[Tensor, Tensor]:
+    check_steepness(control, steps)
+    counts = step_counts(control, default_refinement(control.dtype))
+    if steps is not None:
+        counts.fill_(steps)
+    padded = _pad(points)
+    positions = torch.empty_like(padded)
+    _launch("flow", control, counts, padded, positions)
+    return positions[:, : points.shape[-1]].contiguous(), counts
+
+
+def _pull_back(grad: Tensor, positions: Tensor, control: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    padded = _pad(grad, "constant")
+    grad_points, grad_control = torch.empty_like(padded), control.new_empty(control.shape)
+    _launch("pull_back", control, counts, _pad(positions), padded, grad_points, grad_control)
+    return grad_points[:, : grad.shape[-1]].contiguous(), grad_control
+
+
+def _save(ctx: Any, inputs: tuple[Tensor, Tensor, int | None], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(output[0], inputs[1], output[1])
+    ctx.mark_non_differentiable(output[1])
+
+
+def _backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    refuse_second_derivatives(grad)
+    return *torch.ops.torchfrechet.flow_backward(grad, *ctx.saved_tensors), None
+
+
+def _pad(rows: Tensor, mode: str = "replicate") -> Tensor:
+    from ._lanes import WIDTH
+
+    missing = -rows.shape[-1] % WIDTH
+    return (torch.nn.functional.pad(rows, (0, missing), mode) if missing else rows).contiguous()
+
+
+def _launch(name: str, control: Tensor, steps: Tensor, points: Tensor, *others: Tensor) -> None:
+    """Share a kernel's rows among as many threads as torch uses. Outputs must be contiguous."""
+    from . import _kernels
+
+    kernel = getattr(_kernels, name)
+    arrays = [tensor.detach().contiguous().numpy() for tensor in (control, steps, points, *others)]
+    threads = max(1, min(torch.get_num_threads(), len(points), points.numel() // POINTS_PER_THREAD))
+    edges = [len(points) * k // threads for k in range(threads + 1)]
+    shares = [_pool(os.getpid()).submit(kernel, edges[k], edges[k + 1], *arrays) for k in range(1, threads)]
+    kernel(edges[0], edges[1], *arrays)
+    for share in shares:
+        share.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, as threads do not survive a fork. (numba's own OpenMP pool would kill the child.)"""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"torchfrechet-{process}")
+
+
+# Not `torch.library.custom_op`, whose first call imports the compiler and takes seconds
+_library = torch.library.Library("torchfrechet", "DEF")
+_library.define("flow(Tensor points, Tensor control, int? steps) -> (Tensor, Tensor)")
+_library.define("flow_backward(Tensor grad, Tensor positions, Tensor control, Tensor counts) -> (Tensor, Tensor)")
+_library.impl("flow", _forward, "CPU")
+_library.impl("flow_backward", _pull_back, "CPU")
+_library.impl(
+    "flow", lambda points, control, _: (points.new_empty(points.shape), control.new_empty(control.shape[:1])), "Meta"
+)
+_library.impl(
+    "flow_backward", lambda grad, _, control, __: (grad.new_empty(grad.shape), control.new_empty(control.shape)), "Meta"
+)
+torch.library.register_autograd("torchfrechet::flow", _backward, setup_context=_save, lib=_library)

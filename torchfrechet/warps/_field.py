@@ -1,0 +1,61 @@
+"""Velocity fields as uniform cubic B-splines, given by their control values, `(batch, cells + 3)`."""
+
+import torch
+from torch import Tensor
+
+from ._pieces import Pieces
+
+MAX_STEEPNESS = 100.0
+"""A field this steep changes slopes by up to e^100: a mistake in the caller's units, and slow to integrate."""
+
+
+def n_cells(control: Tensor) -> int:
+    return control.shape[-1] - 3
+
+
+def field_pieces(control: Tensor) -> Pieces:
+    p, q, r, s = control.unfold(-1, 4, 1).unbind(-1)
+    bend = (p + r) / 2 - q
+    return q + bend / 3, (r - p) / 2, bend, (s - p) / 6 + (q - r) / 2
+
+
+def basis_values(offset: Tensor) -> Tensor:
+    """The four B-splines that are alive in a cell: `(batch, m)` -> `(batch, 4, m)`."""
+    u, w = offset, 1 - offset
+    return torch.stack([w**3, 4 + 3 * u**2 * (u - 2), 4 + 3 * w**2 * (w - 2), u**3], 1) / 6
+
+
+def steepness(control: Tensor) -> Tensor:
+    """A bound on |v'|, `(batch,)`. The warp's slope lies between exp(∓steepness)."""
+    return control.diff().abs().amax(-1) * n_cells(control)
+
+
+def check_steepness(control: Tensor, steps: int | None = None) -> None:
+    steepest = float(steepness(control.detach()).max())
+    if not steepest <= MAX_STEEPNESS:
+        raise ValueError(
+            f"theta is too large: its field has a steepness of {steepest:.3g} and the limit is {MAX_STEEPNESS:g}. "
+            "theta is a velocity in windows per unit time, typically under 0.1"
+        )
+    if steps is not None and steepest > steps:
+        raise ValueError(f"steps={steps} could fold a field of steepness {steepest:.3g}: raise steps or leave it None")
+
+
+def roughness(control: Tensor) -> Tensor:
+    """∫ v'(t)² dt, `(batch,)`."""
+    _, b, c, d = field_pieces(control)
+    within_cells = b * (b + 2 * (c + d)) + c * (4 / 3 * c + 3 * d) + 9 / 5 * d**2
+    return within_cells.sum(-1) * n_cells(control)
+
+
+def step_counts(control: Tensor, refinement: float = 1.0) -> Tensor:
+    """Runge-Kutta steps that keep each warp within 1e-4 of the window, `(batch,)`; the error falls as refinement⁻⁴.
+
+    The line is fitted to the worst errors on random fields. It also keeps step × |v'| far below 1, so nothing folds.
+    """
+    return (refinement * (1.7 * steepness(control.detach()) + 0.5)).ceil()
+
+
+def default_refinement(dtype: torch.dtype) -> float:
+    """Callers who pay for float64 expect gradients that match finite differences."""
+    return 4.0 if dtype == torch.float64 else 1.0

@@ -1,0 +1,158 @@
+"""numba kernels for the flow. Each handles the curves `first` to `stop`, `WIDTH` points at a time.
+
+They mirror `_rk4`, in units of cells and steps. Rows of points are padded to a multiple of `WIDTH`. Neighbouring
+points share a few cells, so the kernels visit those cells and blend, which is much faster than gathering.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from ._lanes import WIDTH, greatest, if_below, least, load, store
+
+Floats = NDArray[Any]
+Lanes = Any
+
+# Helpers borrow their arrays: without the runtime (_nrt) they do not count references in the inner loops
+_helper = numba.njit(error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True)
+
+
+def _kernel(function: Callable[..., None]) -> Any:
+    try:
+        return numba.njit(nogil=True, error_model="numpy", fastmath=True, cache=True)(function)
+    except RuntimeError:  # no writable folder for the cache
+        return numba.njit(nogil=True, error_model="numpy", fastmath=True)(function)
+
+
+@_helper
+def _tabulate(control: Floats, scale: float, table: Floats) -> float:
+    """Fill `table` with the pieces of `scale` times v, and return a bound on their size."""
+    stride = 0.0
+    for cell in range(len(table)):
+        p, q, r, s = control[cell], control[cell + 1], control[cell + 2], control[cell + 3]
+        table[cell, 0] = scale * (p + 4 * q + r) / 6
+        table[cell, 1] = scale * (r - p) / 2
+        table[cell, 2] = scale * ((p + r) / 2 - q)
+        table[cell, 3] = scale * ((s - p) / 6 + (q - r) / 2)
+        stride = max(stride, abs(scale * q), abs(scale * r))
+    return stride
+
+
+@_helper
+def _cells_near(x: Lanes, stride: float, cells: int) -> tuple[int, int]:
+    """The first and last cell that `x` can visit in one step."""
+    return min(max(int(least(x) - stride), 0), cells - 1), min(max(int(greatest(x) + stride), 0), cells - 1)
+
+
+@_helper
+def _velocity(table: Floats, low: int, high: int, x: Lanes) -> tuple[Lanes, Lanes]:
+    """v(x) and v'(x)."""
+    v = slope = x
+    for cell in range(low, high + 1):
+        u, start = x - cell, cell if cell > low else -1
+        a, b, c, d = table[cell, 0], table[cell, 1], table[cell, 2], table[cell, 3]
+        v = if_below(x, start, v, a + u * (b + u * (c + u * d)))
+        slope = if_below(x, start, slope, b + u * (2 * c + u * (3 * d)))
+    return v, slope
+
+
+@_helper
+def _deposit(sums: Floats, low: int, high: int, x: Lanes, weight: Lanes) -> None:
+    """Add weight · h_k(x) to `sums[k]`, `(cells + 3, WIDTH)`, for each B-spline h_k."""
+    weight = weight * (1 / 6)
+    for cell in range(low, high + 1):
+        u = x - cell
+        w = 1 - u
+        share = if_below(x, cell + 1, weight, 0) if cell < high else weight
+        weight = weight - share
+        values = w * w * w, 4 + u * u * (3 * u - 6), 4 + w * w * (3 * w - 6), u * u * u
+        for k in range(4):
+            store(sums, (cell + k) * WIDTH, load(sums, (cell + k) * WIDTH) + share * values[k])
+
+
+@_helper
+def _step(table: Floats, stride: float, x: Lanes) -> Lanes:
+    low, high = _cells_near(x, stride, len(table))
+    k1 = _velocity(table, low, high, x)[0]
+    k2 = _velocity(table, low, high, x + 0.5 * k1)[0]
+    k3 = _velocity(table, low, high, x + 0.5 * k2)[0]
+    k4 = _velocity(table, low, high, x + k3)[0]
+    return x + (k1 + k4 + 2 * (k2 + k3)) * (1 / 6)
+
+
+@_helper
+def _trace_back(table: Floats, stride: float, steps: int, x: Lanes, weight: Lanes, sums: Floats) -> Lanes:
+    """The paper's closed form, ∂φ/∂θ_k = ∫ φ' / ψ'(u) · h_k(ψ(u)) du, integrated from the end point `x` backwards.
+
+    `table` holds −v. Adds `weight` times the integral to `sums[k]`, and returns `weight` times φ'.
+    """
+    for _ in range(steps):
+        low, high = _cells_near(x, stride, len(table))
+        at, carried, next_x, next_weight = x, weight, x, weight
+        for share, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
+            _deposit(sums, low, high, at, carried * (share / steps))
+            v, slope = _velocity(table, low, high, at)
+            decay = slope * carried
+            next_x, next_weight = next_x + share * v, next_weight - share * decay
+            at, carried = x + reach * v, weight - reach * decay
+        x, weight = next_x, next_weight
+    return weight
+
+
+@_kernel
+def flow(first: int, stop: int, control: Floats, steps: Floats, points: Floats, positions: Floats) -> None:
+    """The forward pass."""
+    cells = control.shape[1] - 3
+    table = np.empty((cells, 4), control.dtype)
+    for row in range(first, stop):
+        stride = _tabulate(control[row], cells / steps[row], table)
+        for i in range(row * points.shape[1], (row + 1) * points.shape[1], WIDTH):
+            x = start = load(points, i) * cells
+            for _ in range(int(steps[row])):
+                x = _step(table, stride, x)
+            store(positions, i, load(points, i) + (x - start) * (1 / cells))
+
+
+@_kernel
+def pull_back(
+    first: int,
+    stop: int,
+    control: Floats,
+    steps: Floats,
+    positions: Floats,
+    grad: Floats,
+    grad_points: Floats,
+    grad_control: Floats,
+) -> None:
+    """The backward pass. It never forms the Jacobian."""
+    cells = control.shape[1] - 3
+    table, sums = np.empty((cells, 4), control.dtype), np.zeros((cells + 3, WIDTH), control.dtype)
+    for row in range(first, stop):
+        stride = _tabulate(control[row], -cells / steps[row], table)
+        for i in range(row * grad.shape[1], (row + 1) * grad.shape[1], WIDTH):
+            end = load(positions, i) * cells
+            store(grad_points, i, _trace_back(table, stride, int(steps[row]), end, load(grad, i), sums))
+        for k in range(cells + 3):
+            total = sums[k, 0] - sums[k, 0]
+            for lane in range(WIDTH):
+                total += sums[k, lane]
+                sums[k, lane] = 0
+            grad_control[row, k] = total
+
+
+@_kernel
+def differentiate(first: int, stop: int, control: Floats, steps: Floats, positions: Floats, jacobian: Floats) -> None:
+    """Fill `jacobian`, `(batch, cells + 3, m)`, with the derivative of `positions` in the control values."""
+    cells, m = control.shape[1] - 3, positions.shape[1]
+    table, sums = np.empty((cells, 4), control.dtype), np.zeros((cells + 3, WIDTH), control.dtype)
+    zero = load(sums, 0)
+    for row in range(first, stop):
+        stride = _tabulate(control[row], -cells / steps[row], table)
+        for i in range(0, m, WIDTH):
+            _trace_back(table, stride, int(steps[row]), load(positions, row * m + i) * cells, zero + 1, sums)
+            for k in range(cells + 3):
+                store(jacobian, (row * (cells + 3) + k) * m + i, load(sums, k * WIDTH))
+                store(sums, k * WIDTH, zero)

@@ -1,0 +1,55 @@
+"""Reading sampled curves between their samples."""
+
+import torch
+from torch import Tensor
+
+from ._pieces import Pieces, evaluate, locate
+
+
+def interpolant(curves: Tensor) -> Pieces:
+    """The pieces, `(..., length - 1)`, of Keys' cubic convolution through `curves`, `(..., length)`.
+
+    It is local, has a continuous slope and is exact for parabolas, up to both ends.
+    """
+    cells = curves.shape[-1] - 1
+    rise = curves.diff()
+    if cells > 1:
+        bend = rise.diff() / 2  # half the second difference, at each inner sample
+        bend = torch.cat([bend.narrow(-1, 0, 1), bend, bend.narrow(-1, -1, 1)], -1)
+    else:
+        bend = torch.zeros_like(curves)
+    early, late = bend.narrow(-1, 0, cells), bend.narrow(-1, 1, cells)
+    return curves.narrow(-1, 0, cells), rise - early, 2 * early - late, late - early
+
+
+def resample(curves: Tensor, positions: Tensor) -> Tensor:
+    """`curves`, `(batch, channels, length)`, at `positions`, `(batch, m)`. Beyond [0, 1] the end values hold."""
+    cells = curves.shape[-1] - 1
+    cell, offset = locate(positions.unsqueeze(1) * cells, cells)
+    return evaluate(interpolant(curves), cell.expand(-1, curves.shape[1], -1), offset)
+
+
+def resample_mask(mask: Tensor, positions: Tensor, periodic: bool = False) -> Tensor:
+    """Whether the samples on both sides of `positions`, `(batch, m)`, are in `mask`, `(batch, channels, length)`."""
+    length = mask.shape[-1]
+    samples = positions.detach().unsqueeze(1) * (length if periodic else length - 1)
+
+    def observed(index: Tensor) -> Tensor:
+        index = index.long() % length if periodic else index.long().clamp(0, length - 1)
+        return mask.gather(-1, index.expand(-1, mask.shape[1], -1))
+
+    # A position within rounding of a sample needs that sample alone
+    return observed((samples + 0.01).floor()) & observed((samples - 0.01).ceil())
+
+
+def fill_gaps(curves: Tensor, mask: Tensor) -> Tensor:
+    """`curves` with the samples outside `mask` on straight lines between observed ones; zero if there are none."""
+    length = curves.shape[-1]
+    index = torch.arange(length, device=curves.device)
+    left = index.where(mask, -1).cummax(-1).values
+    right = index.where(mask, length).flip(-1).cummin(-1).values.flip(-1)
+    left, right = left.where(left >= 0, right), right.where(right < length, left)
+    share = (index - left).to(curves.dtype) / (right - left).clamp(min=1)
+    known = curves.where(mask, 0)
+    start, end = (known.gather(-1, side.clamp(0, length - 1).expand_as(known)) for side in (left, right))
+    return start + share * (end - start)

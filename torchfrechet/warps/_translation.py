@@ -1,0 +1,49 @@
+"""Warps that shift a whole curve."""
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice
+from ._base import Warp
+
+
+class TranslationWarp(Warp):
+    """Shifts, φ_θ(t) = t − θ, with θ in units of the window: a positive θ delays the curve.
+
+    Args:
+        periodic: With `True` the period is the `n` samples, shifts are exact in the Fourier domain, and `θ = k / n`
+            is `torch.roll(curves, k, -1)`. With `False` sample `l` lies at `l / (n - 1)`, interpolation is cubic,
+            and the end values hold beyond the window.
+
+    Example:
+        >>> TranslationWarp(periodic=False)([[1.0, 2.0, 4.0]], [[0.5]])
+        tensor([[1., 1., 2.]], dtype=torch.float64)
+    """
+
+    n_params = 1
+
+    def __init__(self, *, periodic: bool = True) -> None:
+        super().__init__()
+        check_choice("periodic", periodic, (False, True))
+        self.periodic = periodic
+
+    def extra_repr(self) -> str:
+        return f"periodic={self.periodic}"
+
+    def roughness(self, theta: Tensor) -> Tensor:
+        """Return zeros, `(batch,)`: the velocity of a shift is the same everywhere."""
+        return 0 * self._as_theta(theta)[:, 0]
+
+    def _map(self, points: Tensor, theta: Tensor) -> Tensor:
+        return points - theta
+
+    def _linearize(self, points: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return points - theta, torch.full_like(points[:, None], -1)
+
+    def _read(self, curves: Tensor, positions: Tensor) -> Tensor:
+        if not self.periodic:
+            return super()._read(curves, positions)
+        length = curves.shape[-1]
+        harmonics = torch.arange(length // 2 + 1, dtype=curves.dtype, device=curves.device)
+        angle = 2 * torch.pi * harmonics * positions.narrow(1, 0, 1).unsqueeze(1)
+        return torch.fft.irfft(torch.fft.rfft(curves) * torch.complex(angle.cos(), angle.sin()), length)
