@@ -1,6 +1,8 @@
 """Align curves in time and average them."""
 
-from .loss import FrechetLoss, project_zero_sum
+from .augment import RandomWarp
+from .layer import RegistrationLayer
+from .loss import FrechetLoss, InverseConsistencyLoss, project_zero_sum
 from .optim import AdaptiveDescent
 from .smoothing import fourier_smooth, wavelet_smooth
 from .warps import DiffeomorphicWarp, TranslationWarp, Warp
@@ -9,6 +11,9 @@ __all__ = [
     "AdaptiveDescent",
     "DiffeomorphicWarp",
     "FrechetLoss",
+    "InverseConsistencyLoss",
+    "RandomWarp",
+    "RegistrationLayer",
     "TranslationWarp",
     "Warp",
     "fourier_smooth",

@@ -1,9 +1,11 @@
-"""The Fréchet criterion as a loss."""
+"""The Fréchet criterion and the inverse-consistency error as losses."""
 
+import torch
 from torch import Tensor, nn
 
-from ._checks import Array, as_curves, as_real, check_number
+from ._checks import Array, as_curves, as_groups, as_mask, as_real, at_least_float32, check_number, with_channels
 from .warps._base import Warp, check_warp
+from .warps._resample import fill_gaps
 
 
 def project_zero_sum(theta: Array) -> Tensor:
@@ -14,13 +16,8 @@ def project_zero_sum(theta: Array) -> Tensor:
     return theta - theta.mean(0)
 
 
-class FrechetLoss(nn.Module):
-    """The variance of the curves once each is aligned by φ_{-θ}, with θ projected onto the zero-sum set.
-
-    Args:
-        warp: The family of warps.
-        penalty: The weight of the mean of `warp.roughness(θ)`, in squared units of the curves.
-    """
+class _AlignmentLoss(nn.Module):
+    """A mean squared distance between curves and the mean of their group, plus a penalty on rough warps."""
 
     def __init__(self, warp: Warp, *, penalty: float = 0.0) -> None:
         super().__init__()
@@ -28,9 +25,111 @@ class FrechetLoss(nn.Module):
         check_number("penalty", penalty, 0, inclusive=True)
         self.warp, self.penalty = warp, penalty
 
-    def forward(self, curves: Array, theta: Array) -> Tensor:
-        """Return a scalar, the mean over curves, channels and samples. `theta` is `(batch, warp.n_params)`."""
-        theta = project_zero_sum(theta)
-        aligned = self.warp(as_curves(curves), -theta)
-        loss = (aligned - aligned.mean(0)).square().mean()
+    def extra_repr(self) -> str:
+        return f"penalty={self.penalty}"
+
+    def forward(self, curves: Array, theta: Array, *, groups: Array | None = None, mask: Array | None = None) -> Tensor:
+        """Return a scalar, the mean over curves, channels and samples, in the dtype of `curves` and at least float32.
+
+        Args:
+            curves: `(batch, length)` or `(batch, channels, length)`, not aligned.
+            theta: `(batch, warp.n_params)`.
+            groups: `(batch,)` integer labels from 0 up. Each curve is compared with the mean of its own group.
+            mask: Booleans, `(batch, length)` or like `curves`, True where observed. Other samples count for nothing
+                and may be NaN.
+        """
+        curves = at_least_float32(as_curves(curves, finite=mask is None))
+        theta = self.warp._as_theta(theta, curves.device).to(curves.dtype)
+        if theta.shape[0] != curves.shape[0]:
+            raise ValueError(f"theta must have a row for each of the {len(curves)} curves, got {tuple(theta.shape)}")
+        groups = None if groups is None else as_groups(groups, curves)
+        mask = None if mask is None else as_mask(mask, curves)
+        theta = self._project(theta)
+        residuals, counted = self._residuals(with_channels(curves), theta, groups, mask)
+        if counted is None:
+            loss = residuals.square().mean()
+        else:
+            loss = residuals.where(counted, 0).square().sum() / counted.expand_as(residuals).sum().clamp(min=1)
         return loss + self.penalty * self.warp.roughness(theta).mean() if self.penalty else loss
+
+    def _project(self, theta: Tensor) -> Tensor:
+        return theta
+
+    def _residuals(
+        self, curves: Tensor, theta: Tensor, groups: Tensor | None, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The differences to be squared, like `curves`, and the mask of those that count."""
+        raise NotImplementedError
+
+
+class FrechetLoss(_AlignmentLoss):
+    """The variance of the curves once each is aligned by φ_{-θ}, with θ projected onto the zero-sum set.
+
+    The projection is over the whole batch, with `groups` too. That is how `RegistrationLayer`, which sees no labels,
+    centres its θ, so the loss scores the curves that the layer returns.
+
+    Args:
+        warp: The family of warps.
+        penalty: The weight of the mean of `warp.roughness(θ)`, in squared units of the curves.
+
+    Example:
+        >>> from torchfrechet import TranslationWarp
+        >>> curves, theta = torch.eye(4)[:2], torch.tensor([[0.0], [0.25]])
+        >>> [round(float(FrechetLoss(TranslationWarp())(curves, t)), 4) for t in (0 * theta, theta)]
+        [0.125, 0.0]
+    """
+
+    def _project(self, theta: Tensor) -> Tensor:
+        return project_zero_sum(theta)
+
+    def _residuals(
+        self, curves: Tensor, theta: Tensor, groups: Tensor | None, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        aligned, observed = _warp_observed(self.warp, curves, -theta, mask)
+        return aligned - _own_means(aligned, groups, observed)[0], observed
+
+
+class InverseConsistencyLoss(_AlignmentLoss):
+    """The squared distance from each curve to the mean of the aligned curves, warped back onto it by φ_θ.
+
+    The curves themselves are never warped in this comparison, so squeezing a wave out of sight gains nothing
+    (Shapira Weber and Freifeld, ICML 2023). θ is used as given, with no projection.
+
+    Args:
+        warp: The family of warps.
+        penalty: The weight of the mean of `warp.roughness(θ)`, in squared units of the curves.
+    """
+
+    def _residuals(
+        self, curves: Tensor, theta: Tensor, groups: Tensor | None, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        aligned, observed = _warp_observed(self.warp, curves, -theta, mask)
+        means, known = _own_means(aligned, groups, observed)
+        # The mean's gaps are bridged, not left out: else a warp could hide a misfit by squeezing it into one
+        means = means if known is None else fill_gaps(means, known)
+        return curves - self.warp._warp(means.expand_as(curves), theta), mask
+
+
+def _warp_observed(warp: Warp, curves: Tensor, theta: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """curves ∘ φ_θ, and where it rests on observed samples."""
+    if mask is None:
+        return warp._warp(curves, theta), None
+    positions = warp._positions(curves.shape[-1], theta)
+    return warp._read(fill_gaps(curves, mask), positions), warp._read_mask(mask, positions)
+
+
+def _own_means(curves: Tensor, groups: Tensor | None, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """For each curve the mean of its group, and where any of the group is observed. Both broadcast to `curves`."""
+    if mask is None:
+        return _group_sums(curves, groups) / _group_sums(curves.new_ones(curves.shape[0], 1, 1), groups), None
+    counts = _group_sums(mask.to(curves.dtype), groups)
+    return _group_sums(curves.where(mask, 0), groups) / counts.clamp(min=1), counts > 0
+
+
+def _group_sums(values: Tensor, groups: Tensor | None) -> Tensor:
+    """For each row, the sum of the rows of its group."""
+    if groups is None:
+        return values.sum(0, keepdim=True)
+    # A group's place in the sorted labels is below the batch size, so no shape depends on the labels' values
+    slots = torch.searchsorted(groups.sort().values, groups.clone(memory_format=torch.contiguous_format))
+    return torch.zeros_like(values).index_add(0, slots, values).index_select(0, slots)

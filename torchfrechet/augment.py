@@ -1,0 +1,43 @@
+"""Random warps as data augmentation."""
+
+import torch
+from torch import Tensor, nn
+
+from ._checks import Array, as_curves, at_least_float32, check_number
+from .warps._base import Warp, check_warp
+from .warps._diffeomorphic import DiffeomorphicWarp
+
+
+class RandomWarp(nn.Module):
+    """Warp each curve at random in training mode, and do nothing in eval mode.
+
+    Like dropout it draws from torch's generator, so `torch.manual_seed` repeats it.
+
+    Args:
+        strength: The standard deviation of each entry of θ, in units of the window. A sample moves by about 0.7
+            times this under a `DiffeomorphicWarp`, and by this under a `TranslationWarp`.
+        warp: The family of warps; by default `DiffeomorphicWarp(6, integrator="fast", stretch_ends=True)`.
+
+    Example:
+        >>> RandomWarp(0.02)(torch.randn(8, 2, 100)).shape
+        torch.Size([8, 2, 100])
+    """
+
+    def __init__(self, strength: float = 0.02, *, warp: Warp | None = None) -> None:
+        super().__init__()
+        check_number("strength", strength, 0, inclusive=True)
+        warp = DiffeomorphicWarp(6, integrator="fast", stretch_ends=True) if warp is None else warp
+        check_warp(warp)
+        self.strength, self.warp = float(strength), warp
+
+    def extra_repr(self) -> str:
+        return f"strength={self.strength}"
+
+    def forward(self, curves: Array) -> Tensor:
+        """Return curves like `curves`, `(batch, length)` or `(batch, channels, length)`. Channels share one warp."""
+        curves = as_curves(curves)
+        if not self.training or self.strength == 0:
+            return curves
+        dtype = at_least_float32(curves).dtype
+        theta = torch.randn(curves.shape[0], self.warp.n_params, dtype=dtype, device=curves.device)
+        return self.warp(curves, self.strength * theta)

@@ -1,0 +1,174 @@
+"""A layer that learns to align curves."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ._checks import Array, as_curves, at_least_float32, check_integer, check_number, with_channels
+from .warps._base import Warp, check_warp
+from .warps._diffeomorphic import DiffeomorphicWarp
+from .warps._field import steepness
+from .warps._rk4 import TRACED_STEPS
+
+# Stored weights depend on these two
+ENCODER_LENGTH = 128
+HEAD_SCALE = 0.1
+"""Brings the head's output to the size of θ, so that the layer can share a learning rate with the model around it."""
+
+MOMENTUM = 0.1
+
+
+class RegistrationLayer(nn.Module):
+    """Predict a warp for each curve and return the aligned curve. It starts as the identity.
+
+    θ is centred as in batch normalisation: over the batch in training mode, and by `running_mean` in eval mode or
+    for a batch of one. So the layer applies the very θ that `FrechetLoss` scores, and has no common warp to drift into.
+
+    Args:
+        channels: The number of channels, which share one warp.
+        warp: The family of warps; by default `DiffeomorphicWarp(16, integrator="fast", stretch_ends=True)`.
+        encoder: A module from `(batch, channels, length)` to `(batch, features)`. The default is a small
+            convolutional network that takes any length and ignores the curves' gain and offset.
+        features: The size of the encoder's output.
+        max_slope: For a `DiffeomorphicWarp`: every slope stays between `1 / max_slope` and this; by default 20.
+        max_shift: For a `TranslationWarp`: the largest shift, in units of the window; by default 0.5.
+
+    Example:
+        >>> model = nn.Sequential(RegistrationLayer(2), nn.Flatten(), nn.Linear(2 * 100, 5))
+        >>> model(torch.randn(8, 2, 100)).shape
+        torch.Size([8, 5])
+    """
+
+    running_mean: Tensor
+
+    def __init__(
+        self,
+        channels: int,
+        *,
+        warp: Warp | None = None,
+        encoder: nn.Module | None = None,
+        features: int = 64,
+        max_slope: float | None = None,
+        max_shift: float | None = None,
+    ) -> None:
+        super().__init__()
+        check_integer("channels", channels, 1)
+        check_integer("features", features, 1)
+        warp = DiffeomorphicWarp(16, integrator="fast", stretch_ends=True) if warp is None else warp
+        check_warp(warp)
+        if encoder is not None and not isinstance(encoder, nn.Module):
+            raise TypeError(f"encoder must be an nn.Module instance, got {encoder!r}")
+        self.channels, self.warp, self._limit = int(channels), warp, _size_limit(warp, max_slope, max_shift)
+        self.encoder = _Encoder(channels, features) if encoder is None else encoder
+        self.head = nn.Linear(features, warp.n_params, bias=False)  # centring would cancel a bias
+        self.register_buffer("running_mean", torch.empty(warp.n_params))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Make the layer the identity again. The encoder keeps its weights."""
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.running_mean)
+
+    def extra_repr(self) -> str:
+        return f"channels={self.channels}"
+
+    def forward(self, curves: Array) -> Tensor:
+        """Return `warp(curves, -predict_theta(curves))`, with the shape, dtype and device of `curves`."""
+        curves = as_curves(curves)
+        return self.warp(curves, -self.predict_theta(curves))
+
+    def predict_theta(self, curves: Array) -> Tensor:
+        """Return θ, `(batch, warp.n_params)`, in the dtype of `curves` and at least float32.
+
+        Args:
+            curves: `(batch, channels, length)`, or `(batch, length)` for one channel.
+        """
+        curves = as_curves(curves)
+        if with_channels(curves).shape[1] != self.channels:
+            raise ValueError(
+                f"curves must have shape (batch, channels, length) with {self.channels} channel(s), "
+                f"got {tuple(curves.shape)}"
+            )
+        theta = HEAD_SCALE * self.head(self._encode(with_channels(curves))).to(at_least_float32(curves).dtype)
+        return self._center(self._bound(theta))
+
+    def _encode(self, curves: Tensor) -> Tensor:
+        features = self.encoder(curves.to(self.head.weight.dtype))
+        expected = (curves.shape[0], self.head.in_features)
+        if not isinstance(features, Tensor) or features.shape != expected:
+            found = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
+            raise ValueError(f"encoder must return (batch, features) = {expected}, got {found}: see features=")
+        return features
+
+    def _bound(self, theta: Tensor) -> Tensor:
+        """Shrink each row smoothly to within half the limit: centring can then add no more than the other half."""
+        size = steepness(self.warp._control(theta)) if isinstance(self.warp, DiffeomorphicWarp) else theta.squeeze(1)
+        return theta / torch.hypot(2 * size / self._limit, torch.ones_like(size)).unsqueeze(1)
+
+    def _center(self, theta: Tensor) -> Tensor:
+        if not self.training or theta.shape[0] == 1:
+            return theta - self.running_mean.to(theta.dtype)
+        mean = theta.mean(0)
+        self.running_mean.lerp_(mean.detach().to(self.running_mean.dtype), MOMENTUM)
+        return theta - mean
+
+
+class _Encoder(nn.Module):
+    """Strided convolutions, flattened rather than pooled, since a warp depends on where things are."""
+
+    def __init__(self, channels: int, features: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Conv1d(channels, 16, 7, stride=2, padding=3),
+            nn.SiLU(),
+            nn.Conv1d(16, 32, 5, stride=2, padding=2),
+            nn.SiLU(),
+            nn.Conv1d(32, 32, 5, stride=2, padding=2),
+            nn.SiLU(),
+            nn.Flatten(),
+            nn.Linear(32 * ENCODER_LENGTH // 8, features),
+            nn.LayerNorm(features),
+            nn.SiLU(),
+        )
+
+    def forward(self, curves: Tensor) -> Tensor:
+        return self.layers(_resize(_standardize(at_least_float32(curves)), ENCODER_LENGTH).to(curves.dtype))
+
+
+def _standardize(curves: Tensor) -> Tensor:
+    """Zero mean in each channel and unit variance over them all, whatever the units; flat curves give zeros."""
+    curves = curves - curves.narrow(-1, 0, 1)  # exact for a flat curve, which its rounded mean is not
+    curves = curves - curves.mean(-1, keepdim=True)
+    peak = curves.detach().abs().amax((1, 2), keepdim=True)
+    curves = curves / peak.where(peak > 0, 1)  # so that the squares neither overflow nor vanish
+    return curves * (curves.square().mean((1, 2), keepdim=True) + (peak == 0)).rsqrt()
+
+
+def _resize(curves: Tensor, length: int) -> Tensor:
+    """Linear interpolation, with its kernel widened against aliasing when `curves` are longer than `length`."""
+    old, new = (torch.arange(n, dtype=curves.dtype, device=curves.device) / (n - 1) for n in (curves.shape[-1], length))
+    distance = (old.unsqueeze(1) - new).abs() * (torch.sym_min(curves.shape[-1], length) - 1)
+    weights = (1 - distance).clamp(min=0)
+    return curves @ (weights / weights.sum(0))
+
+
+def _size_limit(warp: Warp, max_slope: float | None, max_shift: float | None) -> float:
+    """The largest steepness of a field, or the largest shift."""
+    if not isinstance(warp, DiffeomorphicWarp):
+        if max_slope is not None:
+            raise ValueError(f"max_slope belongs to a DiffeomorphicWarp, got {warp!r}: use max_shift")
+        max_shift = 0.5 if max_shift is None else max_shift
+        check_number("max_shift", max_shift, 0)
+        return float(max_shift)
+    if max_shift is not None:
+        raise ValueError(f"max_shift belongs to a TranslationWarp, got {warp!r}: use max_slope")
+    max_slope = 20.0 if max_slope is None else max_slope
+    check_number("max_slope", max_slope, 1)
+    steps = warp.steps or TRACED_STEPS
+    if math.log(max_slope) >= steps:
+        raise ValueError(
+            f"max_slope must be below {math.exp(steps):.3g} for a warp of {steps} steps, got {max_slope!r}: "
+            "lower it, or give the warp more steps="
+        )
+    return math.log(max_slope)
