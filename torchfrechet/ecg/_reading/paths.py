@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,9 +28,10 @@ def naming(path: Path) -> Iterator[None]:
 
 @contextmanager
 def parsing(kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into a ValueError."""
+    """Turn whatever a library raises on a damaged file into a ValueError, and keep its warnings from the user."""
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):
+            yield
     except (FileNotFoundError, PermissionError, MemoryError):
         raise
     except Exception as error:

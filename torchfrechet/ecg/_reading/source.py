@@ -11,6 +11,7 @@ from .record import Record
 from .units import millivolts
 
 MAX_SAMPLES = 600_000_000  # over all leads: a day of 12 leads at 500 Hz fits
+MAX_CHANNELS = 64  # in a table or array, where more means that it is not one recording
 MIN_FS, MAX_FS = 20.0, 100_000.0
 PASS_FS = "pass the sampling rate in Hz with --fs (fs=)"
 BLOCK = 2**19  # samples decoded at a time, which bounds the memory needed beyond the result
@@ -33,9 +34,7 @@ def agree(fs: float, other: float) -> bool:
     return math.isclose(fs, other, rel_tol=0.01)
 
 
-def load(
-    source: Source, name: str, fs: float | None, leads: Sequence[str] | None, start: float, stop: float
-) -> Record:
+def load(source: Source, name: str, fs: float | None, leads: Sequence[str] | None, start: float, stop: float) -> Record:
     """Read the chosen leads of `source` between two times in seconds, in mV where their unit is known."""
     chosen = choose_channels(source.channels, leads)
     rate = source.channels[chosen[0]].fs

@@ -1,19 +1,59 @@
 """Units as files spell them."""
 
+import re
 import unicodedata
 
+UNIT_KEY = re.compile(r"\W*(\w+ )?(unit[séà]?|einheit|unidad(es?)?|eenheid|enhet)\W*", re.IGNORECASE)
 _MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
-_PREFIXES = {"milli": "m", "micro": "u", "mikro": "u", "μ": "u", "nano": "n"}
+_SECONDS = {"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_SPELLINGS = {
+    "milli": "m",
+    "mi[ck]ro|μ": "u",
+    "nano": "n",
+    "volts?$": "v",
+    "(sec(ond)?s?|sek(unden)?)$": "s",
+    "min(ute)?s$": "min",
+    "hours$": "h",
+}
+_RAW = re.compile(r"adu|adc|a\.?u\.?|counts?|raw|lsb|samples?|[hms:.]*:[hms:.]+")
+_FOREIGN = re.compile(r"mmhg|cmh2o|k?pa|bpm|%|nu|(deg|°) ?[cf]?|m?g|m/s\S*|l/\w+|k?ohms?|hz")
 
 
 def _symbol(unit: str) -> str:
-    """`unit` in lower case and with its prefix as one ASCII letter: "Microvolts" is "uvolts"."""
+    """`unit` in its short spelling, in lower case: "[Microvolts]" is "uv"."""
     unit = unicodedata.normalize("NFKC", unit).strip(" ()[]'\"").casefold()
-    for word, letter in _PREFIXES.items():
-        unit = unit.replace(word, letter)
+    for spelling, symbol in _SPELLINGS.items():
+        unit = re.sub(spelling, symbol, unit)
     return unit
 
 
 def millivolts(unit: str) -> float | None:
     """The size of `unit` in mV, or None if it is no known voltage."""
-    return _MILLIVOLTS.get(_symbol(unit).replace("volts", "v").replace("volt", "v"))
+    return _MILLIVOLTS.get(_symbol(unit))
+
+
+def seconds(unit: str) -> float | None:
+    """The size of `unit` in seconds, or None if it is no known time."""
+    return _SECONDS.get(_symbol(unit))
+
+
+def is_foreign(unit: str) -> bool:
+    """Whether `unit` measures something that an ECG does not, such as pressure or time."""
+    return bool(seconds(unit) or _FOREIGN.fullmatch(_symbol(unit)))
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is a unit of any kind."""
+    return bool(millivolts(text) or is_foreign(text) or _RAW.fullmatch(_symbol(text)))
+
+
+def split_unit(label: str) -> tuple[str, str]:
+    """The name and unit in a column's label: "II (mV)", "time_ms", "ECG in µV", "mV"."""
+    for pattern in (r"(.*?)[ _]*[(\[](?:in )?(.+)[)\]]", r"(.+?)(?: ?/ ?|, ?| in )(\S+)"):
+        if (match := re.fullmatch(pattern, label)) and is_unit(match[2]):
+            return match[1], match[2]
+    # Without brackets, a V is as likely the lead of that name.
+    match = re.fullmatch(r"(?:(.*)[ _.-])?(\w+)", label)
+    if match and match[2].casefold() not in ("v", "h") and (millivolts(match[2]) or seconds(match[2])):
+        return match[1] or "", match[2]
+    return label, ""

@@ -1,5 +1,6 @@
 """WFDB records, through wfdb."""
 
+import codecs
 import re
 import warnings
 from pathlib import Path
@@ -13,14 +14,14 @@ from .paths import parsing
 from .source import BLOCK, Source
 from .units import millivolts
 
+_MAX_HEADER_BYTES = 10_000_000
 # The FLAC formats have no fixed size, and so are not listed.
 _BITS = {"8": 8, "80": 8, "310": 10, "311": 10, "212": 12, "16": 16, "61": 16, "160": 16, "24": 24, "32": 32}
 
 
 def import_wfdb() -> ModuleType:
     """Import wfdb, without the deprecation warnings that it sets off in pandas."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         import wfdb
     return wfdb
 
@@ -38,15 +39,26 @@ def read_header(path: Path) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"the header {path.name} is missing")
     name = record_name(path)
+    if path.stat().st_size > _MAX_HEADER_BYTES:
+        raise ValueError(f"{path.name} is past the limit of {_MAX_HEADER_BYTES:,} bytes for a header")
     with parsing("WFDB header"):
-        return import_wfdb().rdheader(name)
+        header = import_wfdb().rdheader(name)
+        # wfdb puts its defaults in the place of a rate or length that it cannot parse.
+        stated = [float(field.split(b"/")[0]) for field in _lines(path)[0].split()[2:4]]
+    if not header.fs > 0 or not np.allclose(stated, [header.fs, float(header.sig_len or 0)][: len(stated)]):
+        raise ValueError(f"the first line of {path.name} must give a positive sampling rate and length, in digits")
+    return header
 
 
-def open_wfdb(path: Path, fs: float | None) -> Source:
+def _lines(path: Path) -> list[bytes]:
+    """A header's lines, without its comments."""
+    lines = map(bytes.strip, path.read_bytes().removeprefix(codecs.BOM_UTF8).splitlines())
+    return [line for line in lines if line and not line.startswith(b"#")]
+
+
+def open_wfdb(path: Path) -> Source:
     """Open the record whose header is `path`."""
     header = read_header(path)
-    if not header.fs > 0:
-        raise ValueError(f"the header gives a sampling rate of {header.fs} Hz")
     return _open_segments(path, header) if hasattr(header, "seg_name") else _open_single(path, header)
 
 
@@ -125,10 +137,9 @@ def _conversion(channel: Channel, target: Channel, segment: str) -> float:
 def _channels(path: Path, header: Any) -> list[Channel]:
     if len(header.sig_name or []) != header.n_sig:
         raise ValueError(f"{path.name} claims {header.n_sig} signals, but describes {len(header.sig_name or [])}")
-    lines = [line for line in map(bytes.strip, path.read_bytes().splitlines()) if line and not line.startswith(b"#")]
     return [
         Channel(header.sig_name[i] or "", _unit(line, header.units[i]), header.fs * header.samps_per_frame[i])
-        for i, line in enumerate(lines[len(lines) - header.n_sig :])
+        for i, line in enumerate(_lines(path)[1 : header.n_sig + 1])
     ]
 
 
@@ -142,7 +153,7 @@ def _unit(line: bytes, unit: str) -> str:
 
 def _count_frames(path: Path, header: Any) -> int:
     """The record's length in frames, checked against the size of its signal files."""
-    frames = header.sig_len or None
+    frames = header.sig_len
     for name in dict.fromkeys(header.file_name or []):
         if name == "~":
             continue
@@ -154,7 +165,7 @@ def _count_frames(path: Path, header: Any) -> int:
             if header.fmt[signals[0]] in ("310", "311"):
                 bits = bits * 16 / 15  # three samples take 32 bits
             held = max(0, int(8 * (path.with_name(name).stat().st_size - (header.byte_offset[signals[0]] or 0)) / bits))
-            frames = frames or held
+            frames = held if frames is None else frames
             if frames > held:
                 raise ValueError(f"the header claims {frames:,} samples a signal, but {name} holds {held:,}")
     return frames or 0

@@ -1,0 +1,96 @@
+"""Numbers and clock times as people write them."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "inf", "-inf", "+inf"}
+_NUMBER = re.compile(r"[-+−]?(\d+([.,'’\xa0\u202f]\d+)*[.,]?|[.,]\d+)(e[-+−]?\d+)?", re.IGNORECASE)
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?")
+_CLOCK = re.compile(
+    r"\[?(?P<date>\S*\d[-/. ]\S+[ T]+)?(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?)(?:[.,:](?P<fraction>\d+))?"
+    r"(?P<half> ?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?(?: [\d/]+)?\]?"
+)
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_OTHER_MARK = {".": ",", ",": "."}
+_PLAIN = {mark: str.maketrans(f"−{mark}", "-.", f"'’\xa0\u202f{other}") for mark, other in _OTHER_MARK.items()}
+_WELL_GROUPED = {m: re.compile(rf"\D?[1-9]\d?\d?([{other}]\d{{3}})+([{m}]\d*)?") for m, other in _OTHER_MARK.items()}
+
+
+def trim(cell: str) -> str:
+    """`cell` without padding and quotes."""
+    return cell.strip().strip("'\"").strip()
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell)) and not _DATE.fullmatch(cell)
+
+
+def is_clock(cell: str) -> bool:
+    return bool(_CLOCK.fullmatch(cell))
+
+
+def decimal_marks(columns: Sequence[Sequence[str]]) -> list[str]:
+    """The decimal mark of each column, empty where it shows none. Times and values may differ in it."""
+    marks = [next(filter(None, map(_certain_mark, cells)), "") for cells in columns]
+    certain = set(marks) - {""}
+    for i, cells in enumerate(columns):
+        grouped = [cell for cell in cells if _GROUPED.fullmatch(cell)] if not marks[i] else []
+        if grouped:
+            # 1.002 is in doubt beside 998, or beside a column with decimal commas.
+            marks[i] = grouped[0][-4]
+            near = any(re.fullmatch(r"-?[5-9]\d\d", cell) for cell in cells) and any(len(c) < 7 for c in grouped)
+            if near or certain - {marks[i]}:
+                raise ValueError(f"{grouped[0]!r} may hold a decimal mark or a thousands separator; remove the latter")
+    return marks
+
+
+def _certain_mark(cell: str) -> str:
+    """The decimal mark that `cell` proves, if any."""
+    marks = [character for character in cell if character in ".,"]
+    if not marks or _GROUPED.fullmatch(cell) or not is_number(cell):
+        return ""
+    return marks[-1] if marks.count(marks[-1]) == 1 else _OTHER_MARK[marks[-1]]
+
+
+def to_number(cell: str, decimal: str) -> float:
+    """The number in `cell`, NaN if it is missing. With no `decimal` mark given, it may be either."""
+    if is_missing(cell := trim(cell)):
+        return math.nan
+    decimal = decimal or ("," if "," in cell else ".")
+    if _OTHER_MARK[decimal] in cell and not _WELL_GROUPED[decimal].fullmatch(cell):
+        raise ValueError(cell)
+    return float(cell.translate(_PLAIN[decimal]))
+
+
+def to_seconds(cell: str) -> float:
+    """The time in `cell`, NaN if it is missing. Only an ISO date counts: 01/02/2024 could be either of two days."""
+    if is_missing(cell := trim(cell)):
+        return math.nan
+    if not (match := _CLOCK.fullmatch(cell)):
+        raise ValueError(cell)
+    if re.match(r"\d{4}-\d\d-\d\d.\d\d:\d\d(:\d\d([.,]\d+)?)?(Z|[-+][\d:]+)?$", cell):
+        moment = datetime.fromisoformat(cell)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    hours, minutes, whole = (int(match[part] or 0) for part in "hms")
+    if match["h"] is None and not match["fraction"] and (match["date"] or match["half"]):
+        hours, minutes, whole = minutes, whole, 0
+    if match["half"]:
+        hours = hours % 12 + 12 * ("p" in match["half"].lower())
+    return 3600 * hours + 60 * minutes + whole + float(f"0.{match['fraction'] or 0}")
+
+
+def unwrap_clock(times: np.ndarray) -> np.ndarray:
+    """Let a clock run on past midnight, or past the hour if it shows only minutes and seconds."""
+    known = np.isfinite(times)
+    period = 3600 if times[known].max() < 3600 else 86400
+    wraps = np.diff(times[known], prepend=-np.inf) < -period / 2
+    times[known] += period * np.cumsum(wraps)
+    return times

@@ -1,0 +1,164 @@
+"""From the columns of a table or array to channels, a sampling rate and gaps."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from .channels import Channel, is_ecg, is_other
+from .source import MAX_FS, MIN_FS, PASS_FS, Source, agree
+from .timing import Grid, fit_grid
+from .units import millivolts, seconds
+
+_TIME = re.compile(r"time|zeit|temps|tiempo|^tempo|tijd|elapsed|epoch|clock|^(t|ts|tid|date)$", re.IGNORECASE)
+_COUNTER = re.compile(r"sample|index|idx|count|seq|frame|packet|^(n|no|nr|id|row|#)\.?$|^unnamed", re.IGNORECASE)
+_USUAL_FS = (50, 10_000)  # narrower than 1:1000, so that at most one of s, ms, µs and ns fits
+_PROBE = 100_000  # rows that decide what a column is
+_MAX_MISSING = 10_000_000  # samples in gaps, beyond ten for each row
+
+
+class Column(NamedTuple):
+    """A column of numbers. The name and unit are empty where the file gives none."""
+
+    name: str
+    unit: str
+    values: np.ndarray
+
+
+def open_columns(columns: list[Column], fs: float | None, stated: list[float], unit: str = "") -> Source:
+    """Tell times and counters from signals, and settle the rate between them, the header's `stated` rates and `fs`.
+
+    `unit` is that of the signals that have none of their own.
+    """
+    is_axis = [_is_axis(column) for column in columns]
+    if all(is_axis) and _is_time(columns[-1]):
+        raise ValueError("the table has times but no signal")
+    is_axis[-1] &= not all(is_axis)
+    signals = [column for column, axis in zip(columns, is_axis, strict=True) if not axis]
+    axes = [column for column, axis in zip(columns, is_axis, strict=True) if axis]
+
+    grids = _fit_axes(axes, must_be_even=fs is None)
+    rate = _settle_rate(grids, fs, stated)
+    length = len(signals[0].values)
+    begins, shifts = _runs(grids[0][1] if grids else None, length)
+
+    def fill(out: np.ndarray, chosen: list[int], first: int) -> None:
+        for begin, end, shift in zip(begins, [*begins[1:], length], shifts - first, strict=True):
+            begin, end = max(begin, -shift), min(end, out.shape[1] - shift)
+            if begin < end:
+                for lead, i in zip(out, chosen, strict=True):
+                    lead[begin + shift : end + shift] = signals[i].values[begin:end]
+
+    channels = [Channel(name, own or unit, rate, _is_waveform(values)) for name, own, values in signals]
+    return Source(channels, (length + shifts[-1]) / rate, fill)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """`values` as floats, with NaN for infinities."""
+    return np.where(np.isfinite(values), values, np.nan).astype(float)
+
+
+def _probe(values: np.ndarray) -> np.ndarray:
+    """The first of a column's values that are not missing."""
+    values = np.asarray(values[:_PROBE], dtype=float)
+    return values[np.isfinite(values)]
+
+
+def _is_time(column: Column) -> bool:
+    """Whether a column is labelled as time. An RR interval has the unit of one, but its own name."""
+    return bool(_TIME.search(column.name) or (seconds(column.unit) and not column.name))
+
+
+def _is_axis(column: Column) -> bool:
+    """Whether a column holds times or counts rows: by its label, or because it keeps going one way."""
+    if millivolts(column.unit):
+        return False
+    if _is_time(column):
+        return True
+    steps = np.diff(_finite(column.values[:_PROBE]))
+    fewer, more = sorted([np.sum(steps < 0), np.sum(steps > 0)])
+    return bool(more > max(10 * fewer, 2)) and not is_ecg(column.name) and not is_other(column.name)
+
+
+def _is_waveform(values: np.ndarray) -> bool:
+    """Whether a column is neither mostly empty nor a constant or flag."""
+    values = values[:: len(values) // _PROBE + 1]
+    present = _probe(values)
+    return 5 * len(present) > len(values) and len(np.unique(present)) > 2
+
+
+def _fit_axes(axes: list[Column], must_be_even: bool) -> list[tuple[Column, Grid]]:
+    """The evenly spaced axes with their grids, the most telling first."""
+    grids, uneven = [], []
+    for axis in axes:
+        steps = np.diff(_probe(axis.values))
+        label = f"the column {axis.name!r}" if axis.name else "the column of times"
+        if np.sum(steps < 0) > max(10 * np.sum(steps > 0), 2):
+            raise ValueError(f"{label} runs backwards; sort the rows by time")
+        if grid := fit_grid(axis.values if _is_time(axis) else _unwrap(axis.values)):
+            grids.append((axis, grid))
+        elif steps.any() and (_is_time(axis) or not axis.name):
+            uneven.append(label)
+    if must_be_even and uneven and not any(_rate(*pair) for pair in grids):
+        raise ValueError(f"{uneven[0]} is not evenly spaced; to take the rows as consecutive, {PASS_FS}")
+    # Times before counters, and a mere row number, which is blind to gaps, last.
+    return sorted(grids, key=lambda pair: (0 if _rate(*pair) else 1 if len(pair[1].gaps) else 2, pair[1].jitter))
+
+
+def _unwrap(values: np.ndarray) -> np.ndarray:
+    """Continue a counter that starts again, as a device's sequence number does."""
+    values = _finite(values)
+    steps = np.diff(values, prepend=values[0])
+    if np.mean(steps == 1) < 0.5:
+        return values
+    return values + np.cumsum(steps < 0) * (np.nanmax(values) - np.nanmin(values) + 1)
+
+
+def _rate(axis: Column, grid: Grid) -> float | None:
+    """The rate in Hz that an axis implies, or None if it may as well count rows or packets."""
+    if unit := seconds(axis.unit):
+        rate = 1 / (grid.step * unit)
+        if not MIN_FS <= rate <= MAX_FS:
+            return None
+    else:
+        probe = _probe(axis.values)
+        steps = np.diff(probe)
+        in_ones = np.all(steps % 1 == 0) and np.mean(steps[steps > 0] == 1) > 0.99
+        is_epoch = probe[0] > 1e9
+        whole_seconds = _is_time(axis) and grid.step < 1 / _USUAL_FS[0]
+        counts = _COUNTER.search(axis.unit if _is_time(axis) else axis.name)
+        if counts or (in_ones and not is_epoch and not whole_seconds):
+            return None
+        rates = [1000**power / grid.step for power in range(4)]
+        rate = next((rate for rate in rates if _USUAL_FS[0] <= round(rate) <= _USUAL_FS[1]), 0)
+    whole = abs(rate - round(rate)) <= rate * (grid.precision + 1e-9)
+    return float(round(rate) if whole else rate) or None
+
+
+def _settle_rate(grids: list[tuple[Column, Grid]], fs: float | None, stated: list[float]) -> float:
+    """The one rate that the file gives, or `fs` where it gives none or several."""
+    timed = [(axis, rate) for axis, grid in grids[:1] if (rate := _rate(axis, grid))]
+    certain = [*stated, *(rate for axis, rate in timed if seconds(axis.unit))]
+    if fs is not None:
+        # A rate that contradicts fs is returned, to be refused as in every other format.
+        return fs if not certain or any(agree(fs, rate) for rate in certain) else certain[0]
+    rates = certain + [rate for axis, rate in timed if _is_time(axis) or not certain]
+    if not rates:
+        doubt = "".join(f" (in {axis.name or 'a column'} the step is {grid.step:.6g})" for axis, grid in grids[:1])
+        raise ValueError(f"neither a header line nor a column of times gives a usable rate{doubt}; {PASS_FS}")
+    for rate in rates:
+        if not agree(rate, rates[0]):
+            raise ValueError(f"the file gives sampling rates of both {rates[0]:g} and {rate:g} Hz; {PASS_FS}")
+    return rates[0]
+
+
+def _runs(grid: Grid | None, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each run of consecutive samples, and the number of samples missing before it."""
+    if grid is None:
+        return np.zeros(1, dtype=int), np.zeros(1, dtype=int)
+    if grid.missing.sum() > 10 * length + _MAX_MISSING:
+        raise ValueError(
+            f"the times jump by {grid.missing.max():,.0f} samples after {grid.gaps[grid.missing.argmax()]:,} rows, "
+            "which is past the limit for gaps; split the file there"
+        )
+    return np.append(0, grid.gaps), np.append(0, np.cumsum(grid.missing)).astype(int)

@@ -1,0 +1,105 @@
+"""What the lines above a table say: the names and units of its columns, and the sampling rate."""
+
+import json
+import re
+
+from .cells import is_clock, is_number
+from .channels import is_ecg
+from .layout import Layout, cells_of
+from .units import UNIT_KEY, is_unit, millivolts, seconds, split_unit
+
+_RATE_KEY = (
+    r"sampl\w*[ _-]?(?:rate|freq\w*)|sampled at|(?<![a-z])(?:f_?s|sfreq|srate)(?![a-z])"
+    r"|(?:abtast|mess)(?:rate|frequenz)|chantillonnage|muestreo|campionamento|amostragem"
+    r"|^\W*(?:rate|frequency|sampling)(?=.*hz)"
+)
+# In "fs,360,360" the second comma parts cells; in "Messrate,512,4 Hertz" it is a decimal comma.
+_VALUE = r"(?<![\d.])(\d{1,2}[ \xa0\u202f']\d{3}|\d+,\d+(?= ?k?h)|(?<!,)\d+,\d+|\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
+_KEYED_RATE = re.compile(rf"(?:{_RATE_KEY})(?:[\W_]|in|is|of|k?hz|hertz)*?{_VALUE}")
+_BARE_RATE = re.compile(rf"{_VALUE}\s*(?:hertz|samples? ?(?:/|per) ?s|sps\b)")
+_FILTER = re.compile(r"filter|notch|mains|pass|band|cut")
+_INTERVAL = re.compile(r"(?:sampl\w*[ _](?:interval|period)|^\W*interval)\W*?(\d+(?:[.,]\d+)?) ?(\w+)")
+_PAIR = re.compile(r"[#%\s\"']*([^,;:=\t|]+?)[\"']?\s*[,;:=\t|]\s*[\"']?([^,;:=\t|]+?)[\"',;|\s]*")
+_LEAD_KEY = re.compile(r"lead|ableitung|d.rivation|derivaci.n|derivazione|afleiding|channel", re.IGNORECASE)
+
+
+def stated_rates(lines: list[str]) -> list[float]:
+    """The sampling rates in Hz that `lines` state."""
+    rates = []
+    for line in map(str.lower, lines):
+        matches = list(_KEYED_RATE.finditer(line))
+        for match in matches if matches or _FILTER.search(line) else _BARE_RATE.finditer(line):
+            rate = float(re.sub(r"[\s']", "", match[1]).replace(",", "."))
+            in_khz = "khz" in line[match.start() : match.end() + 4]
+            grouped = re.fullmatch(r"\d\d?[.,]000|\d[.,]\d{3}", match[1]) and rate < 20  # 1,000 Hz
+            rates.append(round(rate * 1000, 6) if in_khz or grouped else rate)
+        if (interval := _INTERVAL.search(line)) and (unit := seconds(interval[2])):
+            step = float(interval[1].replace(",", ".")) * unit
+            rates += [round(1 / step, 6)] if step else []
+    return [rate for rate in rates if rate]
+
+
+def column_labels(lines: list[str], layout: Layout) -> tuple[list[tuple[str, str]], str]:
+    """The name and unit of each column, and the unit of signals that have none. Each is empty if `lines` omit it."""
+    if names := _opensignals_names(lines):
+        return [(name, "") for name in names] + [("", "")] * (layout.width - len(names)), ""
+
+    name = unit = ""
+    rows = []
+    for line in lines:
+        key, value = pair.groups() if (pair := _PAIR.fullmatch(line)) else ("", "")
+        if millivolts(value) and (UNIT_KEY.fullmatch(key) or (layout.width == 1 and value != "V")):
+            unit = value
+        elif _LEAD_KEY.fullmatch(key) and layout.width == 1:
+            name = value
+        elif cells := _header_cells(line, layout):
+            rows.append(cells)
+    if any(re.match(r"\W*(adc )?(gain|scale)", line, re.IGNORECASE) for line in lines):
+        unit = ""  # that of the values once they are scaled
+
+    units = rows.pop() if rows and _is_units_row(rows[-1]) else []
+    labels = [split_unit(cell) for cell in (rows[-1] if rows and not name else [name])]
+    labels += [("", "")] * (layout.width - len(labels))
+    units += [""] * (len(labels) - len(units))
+    return [(label, own or below.strip("()[]")) for (label, own), below in zip(labels, units, strict=False)], unit
+
+
+def _header_cells(line: str, layout: Layout) -> list[str] | None:
+    """The cells of `line`, if it could be a row of names or units."""
+    line = re.sub(r"^\s*(#|%|//)+ *(?=[^\s,;])", "", line)
+    cells = cells_of(line, layout.delimiter)
+    if layout.delimiter == " " and '"' not in line:
+        cells = [cell.strip("'") for cell in re.split(r"\s+(?![\s(\[])", line.strip())]
+        cells = cells if len(cells) <= layout.width else re.split(r"\s{2,}", line.strip())
+    if not re.search(r"[^\W\d_]", line) or any(is_number(cell) or is_clock(cell) for cell in cells):
+        return None
+    if layout.width == 1:
+        return cells if len(cells) == 1 and not re.search(r"[,;:=]|\d ?(h|samples|sps)", line.lower()) else None
+    if len(cells) < min(2, layout.width - layout.numbered) or any(re.match(r"[\d.,]+ ", cell) for cell in cells):
+        return None
+    # R writes no name for its column of row numbers.
+    return [""] * (layout.numbered and len(cells) == layout.width - 1) + cells
+
+
+def _is_units_row(cells: list[str]) -> bool:
+    cells = [cell for cell in cells if cell]
+    units = [cell for cell in cells if is_unit(cell) and cell.casefold() not in ("sample", "samples")]
+    names = [cell for cell in cells if cell not in units and (is_ecg(cell) or cell.casefold().startswith("t"))]
+    return 2 * len(units) >= len(cells) and not names
+
+
+def _opensignals_names(lines: list[str]) -> list[str]:
+    """The columns in the JSON header of a BITalino or biosignalsplux export, each named after its sensor."""
+    names = []
+    try:
+        line = next(line for line in lines if re.match(r'# *\{.*"column"', line))
+        for device in json.loads(line.lstrip("# ")).values():
+            sensors = dict(zip(device["label"], device["sensor"], strict=False))
+            for column in device["column"]:
+                sensor = sensors.get(column, column if column == "nSeq" else f"digital {column}")
+                names.append(column if sensor == "RAW" else str(sensor))
+    except StopIteration:
+        return []
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"the OpenSignals header is damaged ({error!r})") from error
+    return names

@@ -1,0 +1,105 @@
+"""Fit an even grid to time stamps that may be rounded, jittered or interrupted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_WINDOW = 128  # stamps; a delay that is made up within so many is jitter, not a gap
+
+
+class Grid(NamedTuple):
+    """Evenly spaced samples, `step` apart. `missing[k]` of them are absent just before row `gaps[k]`."""
+
+    step: float
+    gaps: np.ndarray
+    missing: np.ndarray
+    precision: float  # relative, of the step
+    jitter: float  # the largest error of an interval over a few rows, in steps
+
+
+def fit_grid(stamps: np.ndarray) -> Grid | None:
+    """The grid of a table with one of `stamps` in each row (NaN where it has none), or None if they are uneven."""
+    rows = np.flatnonzero(np.isfinite(stamps))
+    times = stamps[rows].astype(float)
+    times -= times[:1]
+    # Where rows share a stamp (a coarse clock, or packets), only the moment at which it changes is informative.
+    changes = np.flatnonzero(np.diff(times)) + 1
+    coarse = len(changes) < 0.99 * (len(times) - 1)
+    if coarse:
+        rows, times = rows[changes], times[changes]
+    if len(rows) < 2:
+        return None
+
+    lag = int(np.clip(len(rows) // 8, 1, _WINDOW))
+    overall = np.median((times[lag:] - times[:-lag]) / (rows[lag:] - rows[:-lag]))
+    grid = _fit(rows, times, overall, coarse)
+    if grid is None or grid.jitter > 0.999:
+        # Frequent short gaps inflate the overall step. Start again from the typical one.
+        steps = np.diff(times) / np.diff(rows)
+        typical = steps[steps <= 1.5 * abs(np.median(steps))].mean()
+        other = _fit(rows, times, typical, coarse) if typical > 0.6 * overall else None
+        if other and other.jitter < 1:
+            return other
+    return grid
+
+
+def _fit(rows: np.ndarray, times: np.ndarray, step: float, coarse: bool) -> Grid | None:
+    """Find the gaps given the step, and the step given the gaps, in turn."""
+    for _ in range(3):
+        if not step > 0:
+            return None
+        gaps = _find_gaps(rows, times / step - rows, coarse)
+        run = np.searchsorted(gaps, np.arange(len(rows)), side="right")
+        x, y = _centre(rows, run), _centre(times, run)
+        if len(gaps) > 0.3 * len(rows) or not x @ y > 0:
+            return None
+        step = float(x @ y / (x @ x))
+
+    delay, error = times / step - rows, y / step - x
+    tick, longest = np.median(np.diff(rows)), np.ptp(x)
+    jitter_and_drift = 1 + 2 * tick + min(_WINDOW, 0.05 * longest) + 0.005 * longest
+    if (
+        np.ptp(error) > jitter_and_drift
+        or _lasting_rise(-delay)[_WINDOW:-_WINDOW].max(initial=0) > 2 * np.diff(rows).max()
+    ):
+        return None
+    lag = min(16, len(rows) - 1)
+    jitter = np.abs(error[lag:] - error[:-lag]).max()
+    return Grid(step, rows[gaps], _measure_gaps(delay, gaps), np.ptp(error) / longest, jitter)
+
+
+def _lasting_rise(delay: np.ndarray) -> np.ndarray:
+    """Between each two stamps, by how much all the delays that follow exceed all those before."""
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+    before = maximum_filter1d(delay, _WINDOW, mode="nearest", origin=(_WINDOW - 1) // 2)
+    after = minimum_filter1d(delay, _WINDOW, mode="nearest", origin=-(_WINDOW // 2))
+    return after[1:] - before[:-1]
+
+
+def _find_gaps(rows: np.ndarray, delay: np.ndarray, coarse: bool) -> np.ndarray:
+    """The stamps that follow a gap. `delay` is how late each is against an unbroken grid, in steps."""
+    # A clock that loses a digit as it grows (999.999, then 1000.01) slips by half of its new tick.
+    tick = np.diff(rows, append=rows[-1] + 1)[1:]
+    slip = 0.5 * (np.maximum(tick, np.roll(tick, -1)) - 1)
+    gaps = np.flatnonzero(_lasting_rise(delay) > 0.25 + slip) + 1
+    jump = delay[gaps] - delay[gaps - 1]
+    # Near either end there are too few stamps to tell a short gap from jitter.
+    at_end = np.minimum(gaps, len(delay) - gaps) < _WINDOW // 4
+    gaps = gaps[(jump > 0.5) & ~(at_end & (jump < -3 * np.diff(delay).min()))]
+    # A coarse clock resumes partway through a tick, which looks like a second gap.
+    return gaps[np.diff(gaps, prepend=-2) > 1] if coarse else gaps
+
+
+def _centre(values: np.ndarray, run: np.ndarray) -> np.ndarray:
+    """`values` less the mean of the run that each is in."""
+    return values - (np.bincount(run, values) / np.bincount(run))[run]
+
+
+def _measure_gaps(delay: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """The number of samples in each gap, from the mean delay on either side."""
+    edges = np.concatenate([[0], gaps, [len(delay)]])
+    begin, end = np.maximum(edges[:-2], gaps - _WINDOW), np.minimum(edges[2:], gaps + _WINDOW)
+    total = np.concatenate([[0], np.cumsum(delay)])
+    rise = (total[end] - total[gaps]) / (end - gaps) - (total[gaps] - total[begin]) / (gaps - begin)
+    return np.maximum(np.rint(rise), 0)
