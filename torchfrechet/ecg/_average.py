@@ -1,0 +1,43 @@
+"""From a signal to its mean beats."""
+
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+
+from ..warps import Warp
+from ._beats import cut_beats
+from ._result import BeatAverage
+from ._signal import stage
+from ._solving import check_method, solve_beats
+
+
+def average_beats(
+    signal: ArrayLike,
+    fs: float,
+    peaks: ArrayLike | None = None,
+    *,
+    window: tuple[float, float] | None = None,
+    warp: Warp | None = None,
+    method: str = "gauss-newton",
+    smoothing: str | None = "auto",
+    progress: Callable[[float], object] | None = None,
+) -> BeatAverage:
+    """Find an ECG's beats, group them by shape, and align and average each group.
+
+    Args:
+        signal: `(samples,)` or `(leads, samples)`, in any units and of either polarity, with NaN in gaps.
+        fs: The sampling rate in Hz.
+        peaks: The sample index of each beat to average. By default, those that `detect_beats` finds.
+        window: The seconds `(before, after)` the peak to average. By default it holds the P and T waves at the
+            record's heart rate.
+        warp: As for `frechet_mean`.
+        method: `"gauss-newton"` or `"descent"` as for `frechet_mean`, or `"procrustes"` for `procrustes_mean`.
+        smoothing: For `"descent"` only: `"wavelet"`, `"fourier"` or None. `"auto"` is the method's default.
+        progress: Called with the fraction of the work done, which rises to 1.
+
+    Raises:
+        ValueError: The signal is flat, is noise or holds fewer than three beats of one shape. The message says which.
+    """
+    check_method(method, smoothing)
+    beats = cut_beats(signal, fs, peaks, window=window, progress=stage(progress, 0, 0.25))
+    return solve_beats([beats], warp=warp, method=method, smoothing=smoothing, progress=stage(progress, 0.25, 1))[0]
