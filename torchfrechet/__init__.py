@@ -1,6 +1,7 @@
 """Align curves in time and average them."""
 
 from .augment import RandomWarp
+from .averaging import Alignment, ConvergenceWarning, frechet_mean, procrustes_mean, register
 from .layer import RegistrationLayer
 from .loss import FrechetLoss, InverseConsistencyLoss, project_zero_sum
 from .optim import AdaptiveDescent
@@ -9,6 +10,8 @@ from .warps import DiffeomorphicWarp, TranslationWarp, Warp
 
 __all__ = [
     "AdaptiveDescent",
+    "Alignment",
+    "ConvergenceWarning",
     "DiffeomorphicWarp",
     "FrechetLoss",
     "InverseConsistencyLoss",
@@ -17,6 +20,9 @@ __all__ = [
     "TranslationWarp",
     "Warp",
     "fourier_smooth",
+    "frechet_mean",
+    "procrustes_mean",
     "project_zero_sum",
+    "register",
     "wavelet_smooth",
 ]

@@ -53,3 +53,26 @@ def fill_gaps(curves: Tensor, mask: Tensor) -> Tensor:
     known = curves.where(mask, 0)
     start, end = (known.gather(-1, side.clamp(0, length - 1).expand_as(known)) for side in (left, right))
     return start + share * (end - start)
+
+
+def wrap(curves: Tensor) -> Tensor:
+    """Periodic `curves` with the one sample before and the two after that interpolating a whole period needs."""
+    return torch.cat([curves[..., -1:], curves, curves[..., :2]], -1)
+
+
+def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
+    """Row-wise linear interpolation at `x`, `(batch, m)`, of increasing `known_x`; the end slopes go on outside."""
+    right = torch.searchsorted(known_x.contiguous(), x.contiguous()).clamp(1, known_x.shape[-1] - 1)
+    x0, x1, y0, y1 = (known.gather(-1, side) for known in (known_x, known_y) for side in (right - 1, right))
+    return y0.lerp(y1, (x - x0) / (x1 - x0).where(x1 > x0, 1))
+
+
+def stretch(curves: Tensor, length: int, periodic: bool) -> Tensor:
+    """`curves`, `(batch, channels, any length)`, resampled to `length` samples over the same window."""
+    old = curves.shape[-1]
+    if old == length:
+        return curves
+    index = torch.arange(length, dtype=curves.dtype, device=curves.device).expand(len(curves), -1)
+    if periodic:
+        return resample(wrap(curves), (index * (old / length) + 1) / (old + 2))
+    return resample(curves, index / (length - 1))

@@ -1,0 +1,47 @@
+"""What warps are likely: a Gaussian prior whose variances are learnt from the curves."""
+
+import torch
+from torch import Tensor
+
+from ...warps import DiffeomorphicWarp, Warp
+from ...warps._field import n_cells
+from .._groups import Groups
+
+STEEP = 1.0
+"""Beyond this |v'|, a slope of e or 1/e, a penalty of the eighth power sets in."""
+TAU = 0.15
+
+
+class Prior:
+    """Independent normal amplitudes for sine-shaped modes of θ, with a variance for each mode and group.
+
+    The solver works on the amplitudes: θ = amplitudes @ modes. Modes are scaled so that variances start at one.
+    """
+
+    def __init__(self, warp: Warp, n_groups: int, like: Tensor) -> None:
+        k = torch.arange(1, warp.n_params + 1, dtype=like.dtype, device=like.device)
+        modes = torch.sin(torch.pi * k[:, None] * k / (warp.n_params + 1))
+        if isinstance(warp, DiffeomorphicWarp):
+            self.modes = modes * (TAU / (1 + (k / 3) ** 2) / warp.roughness(modes).sqrt())[:, None]
+            control = warp._control(self.modes)
+            self._steepness = control.diff() * (n_cells(control) / STEEP)
+        else:
+            self.modes, self._steepness = 0.05 * modes, modes[:, :0]
+        self.variances = like.new_ones(n_groups, warp.n_params)
+        self._neighbours = torch.exp(-0.5 * (k[:, None] - k) ** 2)
+
+    def penalty(self, amplitudes: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient, `(batch, p)`, and Hessian, `(batch, p, p)`, of the negative log-density."""
+        precision, steepness = 1 / self.variances[labels], amplitudes @ self._steepness
+        sixth = steepness.square().clamp(min=1e-4) ** 3
+        gradient = precision * amplitudes + (8 * sixth * steepness) @ self._steepness.T
+        return gradient, precision.diag_embed() + (56 * sixth[:, None] * self._steepness) @ self._steepness.T
+
+    def learn(self, groups: Groups, amplitudes: Tensor, determined: Tensor, active: Tensor, floor: float) -> None:
+        """MacKay's update: the amplitudes' energy over the number of them that the data determine.
+
+        Unlike EM, it falls quickly to zero when the curves are not warped at all. Neighbouring modes share their
+        evidence, so that a handful of curves is enough.
+        """
+        energy, count = groups.mean(amplitudes**2) @ self._neighbours, groups.mean(determined) @ self._neighbours
+        self.variances = (energy / count.clamp(min=1e-9)).clamp(floor, 100).where(active[:, None], self.variances)

@@ -1,0 +1,97 @@
+"""What every solver takes and returns."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..warps import Warp
+from ._groups import Groups, Rows, ratio
+
+
+@dataclass(frozen=True)
+class Problem:
+    curves: Tensor  # (batch, channels, length), at least float32, with straight lines across the gaps
+    mask: Tensor | None  # (batch, 1 or channels, length)
+    groups: Groups
+    warp: Warp
+    given: Tensor  # a meta tensor with the caller's shape and dtype
+    grouped: bool
+
+    @property
+    def length(self) -> int:
+        return self.curves.shape[-1]
+
+    def chunks(self) -> list[Rows]:
+        return self.groups.chunks(self.curves[0].numel())
+
+    def observed(self, rows: Rows = slice(None)) -> Tensor:
+        """The mask as zeros and ones, `(batch, 1 or channels, length)`."""
+        if self.mask is None:
+            return self.curves.new_ones(()).expand_as(self.curves[rows][:, :1])
+        return self.mask[rows].to(self.curves.dtype)
+
+    def zero_theta(self) -> Tensor:
+        return self.curves.new_zeros(len(self.curves), self.warp.n_params)
+
+    def alone(self, rows: Tensor) -> "Problem":
+        """The problem of one group, whose curves are `rows`."""
+        groups = Groups(torch.zeros_like(rows), self.groups.weights[rows], 1)
+        return replace(
+            self, curves=self.curves[rows], mask=None if self.mask is None else self.mask[rows], groups=groups
+        )
+
+    def read(self, positions: Tensor) -> "Problem":
+        """The problem with each curve read at its `positions`, `(batch, length)`."""
+        curves = torch.empty_like(self.curves)
+        mask = None if self.mask is None else torch.empty_like(self.mask)
+        for rows in self.chunks():
+            curves[rows] = self.warp._read(self.curves[rows], positions[rows])
+            if mask is not None and self.mask is not None:
+                mask[rows] = self.warp._read_mask(self.mask[rows], positions[rows])
+        return replace(self, curves=curves, mask=mask)
+
+    def means(self) -> tuple[Tensor, Tensor]:
+        """The mean of each group, `(groups, channels, length)`, and the weight of the curves observed there."""
+        total, weight = self.groups.zeros(*self.curves.shape[1:]), self.groups.zeros(*self.curves.shape[1:])
+        for rows in self.chunks():
+            observed = self.observed(rows)
+            self.groups[rows].add_to(total, self.curves[rows] * observed)
+            self.groups[rows].add_to(weight, observed.expand_as(self.curves[rows]))
+        return ratio(total, weight), weight
+
+    def distances(self, means: Tensor) -> Tensor:
+        """The root-mean-square distance of each curve's channels from its group's mean, `(batch, channels)`."""
+        pieces = []
+        for rows in self.chunks():
+            observed = self.observed(rows)
+            gap = (self.curves[rows] - means[self.groups.labels[rows]]) * observed
+            peak = gap.abs().amax(-1, keepdim=True)  # squares of the caller's units could overflow
+            pieces.append(peak[..., 0] * ratio(ratio(gap, peak).square().sum(-1), observed.sum(-1)).sqrt())
+        return torch.cat(pieces)
+
+    def criterion(self, distances: Tensor | None = None) -> float:
+        """The paper's M of the curves as they stand, averaged over the groups."""
+        distances = self.distances(self.means()[0]) if distances is None else distances
+        squares = distances.cpu().double().square().mean(-1)
+        return float(squares @ self.groups.weights.cpu().double()) / self.groups.count
+
+    def needs_aligning(self) -> Tensor:
+        """False for the groups whose curves are all equal, or all flat: `(groups,)`."""
+        index = torch.arange(len(self.curves), device=self.curves.device) * (self.groups.weights > 0)
+        one_of_each = index.new_zeros(self.groups.count).scatter_reduce(0, self.groups.labels, index, "amax")
+        signs = self.groups.zeros(2)
+        for rows in self.chunks():
+            curves = self.curves[rows]
+            others = self.curves[one_of_each[self.groups.labels[rows]]], curves[..., :1]
+            self.groups[rows].add_to(signs, torch.stack([(curves != other).flatten(1).any(1) for other in others], 1))
+        return (signs > 0).all(1)
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: Tensor
+    history: list[float] | None  # None from a solver that never evaluates M
+    iterations: int
+    stop_reason: str
+    converged: bool = True

@@ -1,0 +1,27 @@
+"""Weights that keep artefacts out of a mean."""
+
+from dataclasses import replace
+
+from ._problem import Problem
+
+INLIER, OUTLIER = 1.5, 3.0
+"""A curve's weight falls from full to none between these multiples of the median distance from the mean."""
+
+
+def reweight(problem: Problem) -> Problem:
+    """The problem with less weight on the curves that are far from their group's mean.
+
+    Gentle weights come first: they walk the mean back to the majority, however far artefacts had dragged it.
+    """
+    given, current = problem.groups, problem
+    for settled in [False] * 8 + [True] * 2:
+        distances = current.distances(current.means()[0])
+        typical = given.median(distances)[given.labels]
+        # Where most curves are identical the median distance is zero, and every other curve is infinitely far
+        relative = (distances / typical).nan_to_num(1).clamp(max=1e12).amax(-1)
+        if settled:
+            factors = ((OUTLIER - relative) / (OUTLIER - INLIER)).clamp(1e-12, 1) ** 2
+        else:
+            factors = 1 / relative.clamp(min=1) ** 2
+        current = replace(problem, groups=given.reweighted(factors))
+    return current
