@@ -19,11 +19,11 @@ from .ecg._cleaning import spread_over
 __all__ = ["plot_average"]
 
 _BEATS: dict[str, Any] = {"color": "#6b7280", "linewidth": 0.5, "alpha": 0.35}
-_EUCLIDEAN: dict[str, Any] = {"color": "#d95f02", "linewidth": 1.1, "linestyle": (0, (3, 1.2)), "zorder": 4}
-_FRECHET: dict[str, Any] = {"color": "#08306b", "linewidth": 1.5, "zorder": 3}
+_EUCLIDEAN: dict[str, Any] = {"color": "#f07f13", "linewidth": 1.8, "zorder": 2.2}
+_FRECHET: dict[str, Any] = {"color": "#08306b", "linewidth": 1.2, "zorder": 3}
 _BAND: dict[str, Any] = {"color": "#4292c6", "alpha": 0.55, "linewidth": 0, "zorder": 2.5}
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # names come from files: never read them as TeX
-_STANDARD_LEADS = ["i", "ii", "iii", "avr", "avl", "avf", "v1", "v2", "v3", "v4", "v5", "v6"]
+_STANDARD_LEADS = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
 _MOST_BEATS = 30  # drawn in one panel
 
 # Inches. The layout is fixed because matplotlib's own takes seconds with dozens of panels.
@@ -54,7 +54,7 @@ def plot_average(
         title: The record's name.
     """
     count = average.means.shape[1]
-    leads = [f"lead {lead + 1}" for lead in range(count)] if leads is None else [_printable(name) for name in leads]
+    leads = [f"lead {lead + 1}" for lead in range(count)] if leads is None else [_lead_name(name) for name in leads]
     units = ["unknown"] * count if units is None else list(units)
     if len(leads) != count or len(units) != count:
         raise ValueError(f"leads and units must each name the average's {count} leads, got {leads} and {units}")
@@ -89,6 +89,10 @@ def _printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in name[:60])
 
 
+def _lead_name(name: str) -> str:
+    return next((standard for standard in _STANDARD_LEADS if standard.casefold() == name.casefold()), _printable(name))
+
+
 def _layout(mean: np.ndarray, leads: list[str]) -> list[_Panel]:
     """The panels of one group."""
     if len(leads) <= 3:
@@ -98,7 +102,7 @@ def _layout(mean: np.ndarray, leads: list[str]) -> list[_Panel]:
             for row, shows in enumerate(("before", "after"))
         ]
     rank = {name: place for place, name in enumerate(_STANDARD_LEADS)}
-    order = sorted(range(len(leads)), key=lambda lead: rank.get(leads[lead].casefold(), len(rank)))
+    order = sorted(range(len(leads)), key=lambda lead: rank.get(leads[lead], len(rank)))
     rows = 2 if len(leads) == 4 else max(3, math.ceil(len(leads) / 6))
     panels = [_Panel(place % rows, place // rows, lead, "means") for place, lead in enumerate(order)]
     largest, beside = int(np.ptp(np.nan_to_num(mean), axis=1).argmax()), panels[-1].column + 1.25
@@ -113,13 +117,13 @@ def _limits(average: BeatAverage, group: int, units: list[str]) -> np.ndarray:
     if known.any():
         low[known], high[known] = low[known].min(), high[known].max()
     span = np.where(high > low, high - low, 1)
-    return np.stack([low - 0.14 * span, high + 0.24 * span], axis=1)
+    return np.stack([low - 0.16 * span, high + 0.24 * span], axis=1)
 
 
 def _draw_header(figure: Figure, average: BeatAverage, title: str) -> None:
     width, height = figure.get_size_inches()
     text = f"{average.counts.sum():,} of {len(average.peaks):,} beats averaged"
-    figure.text(0.15 / width, 1 - 0.3 / height, f"{title}: {text}" if title else text, size=12, weight="bold", **_PLAIN)
+    figure.text(0.15 / width, 1 - 0.3 / height, f"Record {title}: {text}" if title else text, size=12, weight="bold", **_PLAIN)
     handles = {
         "Fréchet mean": Line2D([], [], **_FRECHET),
         "95 % confidence band": Patch(**_BAND),

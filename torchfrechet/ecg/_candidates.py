@@ -1,7 +1,7 @@
 """Candidate beats: what the library's detector finds on any lead, judged by the QRS energy of all leads."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter, percentile_filter, uniform_filter1d
 from scipy.signal import find_peaks
 
 from ._signal import Block, Progress, blocks, divide
@@ -32,7 +32,8 @@ def _in_block(block: Block) -> np.ndarray:
 
     humps = find_peaks(envelope, height=0.2, distance=_REFRACTORY * fs)[0]
     votes = _library_detections(block, qrs)
-    humps = humps[np.searchsorted(votes, humps + 0.15 * fs) > np.searchsorted(votes, humps - 0.15 * fs)]
+    voted = np.searchsorted(votes, humps + 0.15 * fs) > np.searchsorted(votes, humps - 0.15 * fs)
+    humps = humps[voted | _is_overlooked(humps / fs, envelope[humps], voted)]
 
     def around(reach: float) -> np.ndarray:
         return (humps[:, None] + np.arange(-round(reach * fs), round(reach * fs) + 1)).clip(0, len(envelope) - 1)
@@ -42,9 +43,12 @@ def _in_block(block: Block) -> np.ndarray:
     peaks = block.offset + near[np.arange(len(near)), magnitude[near].argmax(1)]
     sharp = envelope[humps] ** 2 > 0.0025 * magnitude[near].max(1)  # slow waves leak a little into any band
     background = np.quantile(envelope[around(0.5)[:, :: max(width // 4, 1)]], 0.25, axis=1)
-    found = np.stack([peaks, envelope[humps], envelope[humps] / np.maximum(background, 1e-3)])
+    heights = envelope[humps]
+    contrasts = heights / np.maximum(background, 1e-3)
+    real = sharp & ((heights > 0.5) | (contrasts > 3))
     # A beat on the border is taken from both blocks, and dropped as an echo, rather than from neither.
-    return found[:, sharp & (peaks >= block.start - 0.05 * fs) & (peaks < block.stop + 0.05 * fs)]
+    owned = (peaks >= block.start - 0.05 * fs) & (peaks < block.stop + 0.05 * fs)
+    return np.stack([peaks, heights, contrasts])[:, real & owned]
 
 
 def _library_detections(block: Block, qrs: np.ndarray) -> np.ndarray:
@@ -80,6 +84,21 @@ def _lead_weights(energy: np.ndarray, observed: np.ndarray, fs: float) -> np.nda
     weights = divide(divide(quality, quality.sum(0)), level)
     centres = (np.arange(shape[1]) + 0.5) * step
     return np.stack([np.interp(np.arange(energy.shape[1]), centres, lead) for lead in weights])
+
+
+def _is_overlooked(times: np.ndarray, heights: np.ndarray, voted: np.ndarray) -> np.ndarray:
+    """A hump in the middle of a long interval, or a strong one at either end.
+
+    The library looks for steep slopes, and so passes over some wide beats.
+    """
+    beats = times[voted]
+    if len(beats) < 3:
+        return np.zeros_like(voted)
+    index = np.searchsorted(beats, times).clip(1, len(beats) - 1)
+    since, until = times - beats[index - 1], beats[index] - times
+    usual = percentile_filter(np.diff(beats), 25, 15, mode="mirror")[index - 1]
+    inside = (heights > 0.3) & (since + until > 1.5 * usual) & (np.minimum(since, until) > 0.3)
+    return inside | ((heights > 0.7) & (np.minimum(since, until) < 0))
 
 
 def _is_echo(times: np.ndarray, heights: np.ndarray) -> np.ndarray:

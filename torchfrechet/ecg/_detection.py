@@ -63,11 +63,12 @@ def _is_noise(candidates: np.ndarray, contrasts: np.ndarray, grouping: Grouping)
     sizes = grouping.size[grouping.group == 0]
     size_change = np.median(np.abs(np.diff(np.log(sizes)))) if len(sizes) else np.inf
     if likeness < 0.9 and contrast < 6:
-        return bool(unsteadiness > 0.15)
-    if contrast < 2:
+        return bool(unsteadiness > (0.2 if contrast > 3 else 0.07))
+    if contrast < 2 or len(contrasts) < 0.2 * len(candidates):
         return bool(likeness < 0.97)
-    # Moving electrodes make bumps of one shape, but of any size and at any time.
-    return bool(likeness < 0.98 and contrast < 12 and unsteadiness > 0.35 and size_change > 0.2)
+    # Moving electrodes make bumps of one shape, but of any size and at any time. So may a sick heart, for a while.
+    erratic = len(contrasts) >= 25 and unsteadiness > 0.35 and size_change > 0.2
+    return bool(erratic and likeness < 0.98 and contrast < 12)
 
 
 def _why_none(signal: np.ndarray, fs: float, candidates: int, beats: int) -> str:

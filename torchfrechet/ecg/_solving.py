@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..averaging import frechet_mean, procrustes_mean
 from ..warps import Warp
 from ._beats import Beats
 from ._cleaning import observed_mean
@@ -40,8 +41,6 @@ def solve_beats(
     progress: Progress = None,
 ) -> list[BeatAverage]:
     """The average of each record. Those with the same number of leads and window length share batches."""
-    from ..averaging import frechet_mean, procrustes_mean
-
     check_method(method, smoothing)
     tallies = [_Tally(beats) for beats in records]
     total, done = sum(int((beats.group >= 0).sum()) for beats in records), 0
