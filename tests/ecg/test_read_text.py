@@ -217,8 +217,37 @@ def test_a_table_without_a_rate_asks_for_fs(read, text):
     assert_array_equal(read(text, fs=360).signal, [ECG])
 
 
-def test_two_columns_of_integers_are_not_one_with_decimal_commas(read):
-    counts = np.rint(1024 + 200 * np.array([ECG, OTHER]))
+@pytest.mark.parametrize(
+    "text",
+    [
+        "'sample interval','MLII'\n'0.004 sec','mV'\n" + rows("{},{}", range(len(ECG)), ECG),
+        "Patient,Doe\ns,mV\n" + rows("{},{}", TIME, ECG),
+        "time,ECG （mV）\ns,-\n" + rows("{},{}", TIME, ECG).replace("-0.245", "－０．２４５"),
+        "fs=250\nHeart rate monitor, night time\nUnit: mV\n" + rows("{}", ECG),
+        "t,lead,mV,note\n" + rows("{},1,{},{}", TIME, ECG, ["cough" if i == 5 else "" for i in range(len(ECG))]),
+        "t,mV\n" + rows("{},{}", TIME[:99], ECG[:99]) + ",\n" * 9 + rows("{},{}", TIME[99:], ECG[99:]),
+        "t,mV\n" + rows("{},{}", [t if i % 25 == 0 else "" for i, t in enumerate(TIME)], ECG),
+        "t,mV\n" + rows("5 Jan 2024 10:00:{:06.3f},{}", TIME, ECG),
+        "t,mV\n" + rows("{},{}", TIME, ECG) + "2.",
+        "t,mV\n" + rows("{},{}", TIME, ECG) + "\nMean,0.1\n",
+    ],
+    ids=["interval", "patient", "wide", "title", "note", "spacing", "few stamps", "month", "cut short", "footer"],
+)
+def test_what_surrounds_the_samples_does_not_change_them(read, text):
+    record = read(text)
+    assert (record.fs, record.units) == (250, ["mV"])
+    assert record.leads[0] in ("MLII", "ECG", "ch1", "ch2")
+    assert_array_equal(record.signal, [ECG])
+
+
+def test_a_lead_that_is_off_most_of_the_time_is_kept(read):
+    record = read("time,I,II\n" + rows("{},{},{}", TIME, ECG, [*OTHER[:50], *[""] * 550]))
+    assert_array_equal(record.signal, [ECG, np.where(TIME < 0.2, OTHER, np.nan)])
+
+
+@pytest.mark.parametrize("offsets", [[[1024], [1024]], [[-0.1], [200]]])  # the second writes some -0
+def test_two_columns_of_integers_are_not_one_with_decimal_commas(read, offsets):
+    counts = np.rint(offsets + 200 * np.array([ECG, OTHER]))
     assert_array_equal(read(rows("{:.0f},{:.0f}", *counts), fs=360).signal, counts)
 
 
@@ -235,6 +264,8 @@ def test_leads_may_lie_in_rows(read):
 def test_thousands_separators_are_read_where_the_decimal_mark_shows(read):
     text = rows("{:,.3f};{:,.1f}", TIME + 999, ECG * 1000).translate(str.maketrans(",.", ".,"))
     assert_allclose(read("t;ECG (uV)\n" + text).signal, [ECG])
+    counts = np.rint(1000 + 100 * ECG)
+    assert_array_equal(read("t;ecg\n" + rows("{};{:,.0f}", TIME, counts)).signal, [counts])
 
 
 @pytest.mark.parametrize("missing", ["", "NaN", "NA", "#N/A", "null", "-", "inf"])
@@ -244,7 +275,7 @@ def test_missing_values_are_gaps(read, missing):
     assert_array_equal(np.flatnonzero(np.isnan(signal)), [0, 1, 300])
 
 
-@pytest.mark.parametrize(("missing", "length"), [("nan", 1), ('""', 1), ("", 50)])
+@pytest.mark.parametrize(("missing", "length"), [("nan", 1), ("#DIV/0!", 1), ('""', 1), ("", 50)])
 def test_missing_samples_of_a_bare_column_keep_their_place(read, missing, length):
     gap = (np.arange(len(ECG)) >= 100) & (np.arange(len(ECG)) < 100 + length)
     record = read(rows("{}", np.where(gap, missing, ECG.astype(str))), fs=250)
@@ -270,9 +301,11 @@ def test_a_table_longer_than_one_block_is_read_whole_and_its_lines_are_counted(r
         (replace_line(TABLE, 9, '0.028,"0.1'), "line 9: a quote"),
         (replace_line(TABLE, 9, "0,028,0,1"), "line 9 has 4 cells"),
         (TABLE.replace(".", ","), "both columns and decimals"),
-        ("t;ecg\n" + rows("{};{:,.0f}", TIME, 1000 + 100 * ECG), "thousands separator"),
+        (rows("{:,.0f}", 1000 + 100 * ECG).replace(",", "."), "thousands separator"),
         (rows("{:.0f},{}", 500 + 100 * ECG, np.arange(len(ECG)) ** 2 % 7), "one number or two"),
         ("time,lead,mV\n" + rows("{0},I,{1}\n{0},II,{2}", TIME, ECG, OTHER), "take turns"),
+        ("time,I,II\n" + rows("{},{},({})", TIME, ECG, abs(ECG)), "line 2: '.0.245.'"),
+        ("time,ecg\n" + rows("10:{:02d},{}", np.arange(18_600) // 6000, np.tile(ECG, 31)), "--fs"),
         ("time\n" + rows("{}", TIME), "no signal"),
         ("time,hr,rr\n" + rows("{},{},{}", TIME, ECG, OTHER), "--leads"),
         ("Sample rate: 500 Hz\n" + TABLE, "both 500 and 250 Hz.*--fs"),

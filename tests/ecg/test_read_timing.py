@@ -65,12 +65,12 @@ def test_a_clock_coarser_than_the_samples_gives_the_rate_and_no_gaps(read, fs, d
     assert_array_equal(found, np.arange(10 * fs))
 
 
-def test_a_coarse_clock_shows_a_gap_once(read):
-    expected = positions({2001: 700})
-    rate, found = read(np.round(expected / 360, 2))
+@given(st.integers(1000, 3000), st.integers(800, 2000), st.integers(0, 2))
+def test_a_gap_in_a_coarse_clock_shows_once_and_leaves_the_rate_alone(read, row, length, decimals):
+    rate, found = read(np.round(positions({row: length}) / 360, decimals))
     assert rate == 360
-    assert np.sum(np.diff(found) > 1) == 1
-    assert abs(found[-1] - expected[-1]) <= 1
+    assert_array_equal(np.flatnonzero(np.diff(found) > 1), [row - 1])
+    assert abs(found[row] - row - length) <= 360 / 10**decimals
 
 
 @pytest.mark.parametrize("within_packet", [0, 1e-5])

@@ -7,11 +7,14 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "inf", "-inf", "+inf"}
-_NUMBER = re.compile(r"[-+−]?(\d+([.,'’\xa0\u202f]\d+)*[.,]?|[.,]\d+)(e[-+−]?\d+)?", re.IGNORECASE)
+_MISSING = re.compile(r"|-?nan|[-+]?inf|n/?a|null|none|--?|#n/?[av]|#[a-z/0]+[!?]", re.IGNORECASE)
+# Also forms such as (1.5), 1.5- and 1.5 mV, so that their column is refused rather than skipped as text.
+_NUMBER = re.compile(r"[-+−(]?(\d+([.,'’\xa0\u202f]\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+)?([-)]| ?[mµμu]?[Vs])?")
+_HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?")
 _CLOCK = re.compile(
-    r"\[?(?P<date>\S*\d[-/. ]\S+[ T]+)?(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?)(?:[.,:](?P<fraction>\d+))?"
+    r"\[?(?P<date>(?:\S*\d[-/. ]\S+|(?:\d\d? \w+\.?|\w+\.? \d\d?,?) \d{4},?)[ T]+)?"
+    r"(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d?)(?:[.,:](?P<fraction>\d+))?"
     r"(?P<half> ?[AaPp][Mm])?(?: ?(?:Z|UTC|[-+]\d\d:?\d\d))?(?: [\d/]+)?\]?"
 )
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
@@ -21,12 +24,13 @@ _WELL_GROUPED = {m: re.compile(rf"\D?[1-9]\d?\d?([{other}]\d{{3}})+([{m}]\d*)?")
 
 
 def trim(cell: str) -> str:
-    """`cell` without padding and quotes."""
+    """`cell` without padding and quotes, and with ASCII for full-width characters."""
+    cell = cell if cell.isascii() else cell.translate(_HALF_WIDTH)
     return cell.strip().strip("'\"").strip()
 
 
 def is_missing(cell: str) -> bool:
-    return cell.casefold() in _MISSING
+    return bool(_MISSING.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
@@ -40,15 +44,16 @@ def is_clock(cell: str) -> bool:
 def decimal_marks(columns: Sequence[Sequence[str]]) -> list[str]:
     """The decimal mark of each column, empty where it shows none. Times and values may differ in it."""
     marks = [next(filter(None, map(_certain_mark, cells)), "") for cells in columns]
-    certain = set(marks) - {""}
+    certain = set(marks)
     for i, cells in enumerate(columns):
         grouped = [cell for cell in cells if _GROUPED.fullmatch(cell)] if not marks[i] else []
         if grouped:
-            # 1.002 is in doubt beside 998, or beside a column with decimal commas.
-            marks[i] = grouped[0][-4]
+            # 1.002 may be 1002 beside 998, or beside a column with decimal commas. Beside both, it is.
+            mark = grouped[0][-4]
             near = any(re.fullmatch(r"-?[5-9]\d\d", cell) for cell in cells) and any(len(c) < 7 for c in grouped)
-            if near or certain - {marks[i]}:
+            if near != (_OTHER_MARK[mark] in certain):
                 raise ValueError(f"{grouped[0]!r} may hold a decimal mark or a thousands separator; remove the latter")
+            marks[i] = _OTHER_MARK[mark] if near else mark
     return marks
 
 

@@ -20,7 +20,7 @@ class Channel(NamedTuple):
     waveform: bool = True
 
 
-_ECG = re.compile(r"(?<![a-z])(e[ck]g|electrocardio)|^(lead|ableitung)")
+_ECG = re.compile(r"(?<![a-z])(e[ck]g|electrocardio)|^(lead|ableitung).")
 _LEAD = re.compile(r"(ml|d)?(i{1,3})|av[rlf]|(ml|d)[1-3]|m?v\d?r?|v[xyz]|(mcl|c[cms])\d?")
 _OTHER = re.compile(
     r"(?<![a-z])("

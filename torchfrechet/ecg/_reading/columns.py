@@ -1,6 +1,7 @@
 """From the columns of a table or array to channels, a sampling rate and gaps."""
 
 import re
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +32,11 @@ def open_columns(columns: list[Column], fs: float | None, stated: list[float], u
     `unit` is that of the signals that have none of their own.
     """
     is_axis = [_is_axis(column) for column in columns]
-    if all(is_axis) and _is_time(columns[-1]):
+    if all(is_axis) and _is_time(columns[-1]) and _direction(columns[-1].values):
         raise ValueError("the table has times but no signal")
     is_axis[-1] &= not all(is_axis)
+    if any(is_axis):
+        columns = _drop_empty_rows(columns)
     signals = [column for column, axis in zip(columns, is_axis, strict=True) if not axis]
     axes = [column for column, axis in zip(columns, is_axis, strict=True) if axis]
 
@@ -51,6 +54,12 @@ def open_columns(columns: list[Column], fs: float | None, stated: list[float], u
 
     channels = [Channel(name, own or unit, rate, _is_waveform(values)) for name, own, values in signals]
     return Source(channels, (length + shifts[-1]) / rate, fill)
+
+
+def _drop_empty_rows(columns: list[Column]) -> list[Column]:
+    """Where an axis shows the gaps, an empty row is only spacing."""
+    filled = reduce(np.logical_or, (np.isfinite(column.values) for column in columns))
+    return columns if filled.all() else [column._replace(values=column.values[filled]) for column in columns]
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -73,11 +82,15 @@ def _is_axis(column: Column) -> bool:
     """Whether a column holds times or counts rows: by its label, or because it keeps going one way."""
     if millivolts(column.unit):
         return False
-    if _is_time(column):
-        return True
-    steps = np.diff(_finite(column.values[:_PROBE]))
-    fewer, more = sorted([np.sum(steps < 0), np.sum(steps > 0)])
-    return bool(more > max(10 * fewer, 2)) and not is_ecg(column.name) and not is_other(column.name)
+    is_signal = is_ecg(column.name) or is_other(column.name)
+    return _is_time(column) or (_direction(column.values) != 0 and not is_signal)
+
+
+def _direction(values: np.ndarray) -> int:
+    """1 if `values` keep rising, -1 if they keep falling, and otherwise 0."""
+    steps = np.diff(_finite(values[:_PROBE]))
+    rises, falls = int(np.sum(steps > 0)), int(np.sum(steps < 0))
+    return (rises > max(10 * falls, 2)) - (falls > max(10 * rises, 2))
 
 
 def _is_waveform(values: np.ndarray) -> bool:
@@ -91,13 +104,12 @@ def _fit_axes(axes: list[Column], must_be_even: bool) -> list[tuple[Column, Grid
     """The evenly spaced axes with their grids, the most telling first."""
     grids, uneven = [], []
     for axis in axes:
-        steps = np.diff(_probe(axis.values))
         label = f"the column {axis.name!r}" if axis.name else "the column of times"
-        if np.sum(steps < 0) > max(10 * np.sum(steps > 0), 2):
+        if _direction(axis.values) < 0:
             raise ValueError(f"{label} runs backwards; sort the rows by time")
         if grid := fit_grid(axis.values if _is_time(axis) else _unwrap(axis.values)):
             grids.append((axis, grid))
-        elif steps.any() and (_is_time(axis) or not axis.name):
+        elif np.diff(_probe(axis.values)).any() and (_is_time(axis) or not axis.name):
             uneven.append(label)
     if must_be_even and uneven and not any(_rate(*pair) for pair in grids):
         raise ValueError(f"{uneven[0]} is not evenly spaced; to take the rows as consecutive, {PASS_FS}")
@@ -116,23 +128,23 @@ def _unwrap(values: np.ndarray) -> np.ndarray:
 
 def _rate(axis: Column, grid: Grid) -> float | None:
     """The rate in Hz that an axis implies, or None if it may as well count rows or packets."""
+    probe = _probe(axis.values)
+    steps = np.diff(probe)
+    in_ones = np.all(steps % 1 == 0) and np.sum(steps == 1) > 0.99 * np.sum(steps > 0)
+    if in_ones and grid.step < 1 / 5000:
+        return None  # more likely hours and minutes than minutes and seconds
     if unit := seconds(axis.unit):
-        rate = 1 / (grid.step * unit)
-        if not MIN_FS <= rate <= MAX_FS:
-            return None
+        rates, (low, high) = [1 / (grid.step * unit)], (MIN_FS, MAX_FS)
     else:
-        probe = _probe(axis.values)
-        steps = np.diff(probe)
-        in_ones = np.all(steps % 1 == 0) and np.mean(steps[steps > 0] == 1) > 0.99
-        is_epoch = probe[0] > 1e9
-        whole_seconds = _is_time(axis) and grid.step < 1 / _USUAL_FS[0]
-        counts = _COUNTER.search(axis.unit if _is_time(axis) else axis.name)
-        if counts or (in_ones and not is_epoch and not whole_seconds):
+        rates, (low, high) = [1000**power / grid.step for power in range(4)], _USUAL_FS
+        is_epoch = np.any(probe > 1e9)
+        whole_seconds = _is_time(axis) and grid.step < 1 / low
+        if _COUNTER.search(axis.unit if _is_time(axis) else axis.name) or (in_ones and not (is_epoch or whole_seconds)):
             return None
-        rates = [1000**power / grid.step for power in range(4)]
-        rate = next((rate for rate in rates if _USUAL_FS[0] <= round(rate) <= _USUAL_FS[1]), 0)
-    whole = abs(rate - round(rate)) <= rate * (grid.precision + 1e-9)
-    return float(round(rate) if whole else rate) or None
+    for rate in rates:
+        if low <= round(rate) <= high:
+            return float(round(rate)) if abs(rate - round(rate)) <= rate * (grid.precision + 1e-9) else rate
+    return None
 
 
 def _settle_rate(grids: list[tuple[Column, Grid]], fs: float | None, stated: list[float]) -> float:

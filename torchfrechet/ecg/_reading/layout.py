@@ -18,7 +18,8 @@ class Layout(NamedTuple):
     delimiter: str
     start: int  # the first line of values, from 0
     width: int
-    kinds: dict[int, str]  # "number" or "clock" for each column that is not text
+    kinds: dict[int, str]  # "number", "clock" or "any" (text counts as missing) for each column of values
+    text: set[int]  # the columns of text; any others are empty in the lines that were looked at
     numbered: bool  # whether the first column numbers the rows from 1
 
 
@@ -38,7 +39,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return line.startswith(("#", "%", "//")) and not line.startswith(("#N/A", "#NV"))
+    return line.startswith(("#", "%", "//")) and not is_missing(re.split(r"[\s,;|]", line)[0])
 
 
 def find_delimiter(lines: list[str]) -> str:
@@ -64,11 +65,10 @@ def find_layout(lines: list[str], delimiter: str) -> Layout:
         raise ValueError("commas part both columns and decimals; save the table with semicolons or decimal points")
     _refuse_stacked_leads(columns)
 
-    # Columns that are empty at first may fill later, as Polar's heart rate does.
-    kinds = {i: kinds.get(i, "number") for i, cells in enumerate(columns) if i in kinds or all(map(is_missing, cells))}
+    text = {i for i, cells in enumerate(columns) if i not in kinds and not all(map(is_missing, cells))}
     start = _find_start(lines, delimiter, columns)
     numbered = len(columns) > 1 and cells_of(lines[start], delimiter)[0] == "1" and _rises(columns[0])
-    return Layout(delimiter, start, len(columns), kinds, numbered)
+    return Layout(delimiter, start, len(columns), kinds, text, numbered)
 
 
 def _body(lines: list[str]) -> list[str]:
@@ -100,8 +100,11 @@ def _find_start(lines: list[str], delimiter: str, columns: list[tuple[str, ...]]
         if not cells or is_comment(line):
             return False
         if is_missing(cells[0]):
-            return "nan" in line.casefold() or (any(map(is_number, cells)) and cells[1:] != _numbering(cells[1:]))
-        return _kind(cells[:1]) == kind
+            if all(map(is_missing, cells)):
+                return bool("".join(cells).strip("-"))  # dashes alone are a rule, or stand for no unit
+            return any(map(is_number, cells)) and cells[1:] != _numbering(cells[1:])
+        is_damaged = re.search(r"^[^:=]*\d$", cells[0]) and len(cells) > 2 and all(map(is_number, cells[1:]))
+        return _kind(cells[:1]) == kind or bool(is_damaged)
 
     for i, line in enumerate(lines):
         if not is_data(line):
@@ -109,7 +112,7 @@ def _find_start(lines: list[str], delimiter: str, columns: list[tuple[str, ...]]
         cells = cells_of(line, delimiter)
         following = [later for later in lines[i + 1 : i + 30] if cells_of(later, delimiter)]
         # A title may begin with a number ("12 lead ECG"), and pandas numbers the columns that have no name.
-        is_partial = any(j >= len(cells) or not _kind(cells[j : j + 1]) for j, _ in others)
+        is_partial = not all(_kind(cells[j : j + 1]) for j, _ in others)
         is_title = is_partial and not all(map(is_data, following)) and not any(map(is_missing, cells))
         is_numbering = others and cells == _numbering(cells) and "." in "".join(following) and not _rises(columns[0])
         if not is_title and not is_numbering:
@@ -141,7 +144,8 @@ def _is_decimal_comma(lines: list[str], body: list[str]) -> bool:
     fractions = [fraction for _, fraction in pairs if fraction]
     if len(pairs) < 0.9 * len(body) or not fractions or _rises([whole for whole, _ in pairs]):
         return False
-    if any(re.search(r"\.(?!\d{3}(\.|$))|^\D?0\.", whole) for whole, _ in pairs):
+    # A sign after the comma, or a decimal point before it, starts or ends another number.
+    if any(re.search(r",[-+−]|\.(?!\d{3}[.,\n])|^\D?0\.", line) for line in body if re.match(r"\D?\d.*,", line)):
         return False
     if any(re.fullmatch("[-−]0", whole) or re.match(r"0\d|.*[eE]", fraction or "") for whole, fraction in pairs):
         return True

@@ -18,8 +18,9 @@ _VALUE = r"(?<![\d.])(\d{1,2}[ \xa0\u202f']\d{3}|\d+,\d+(?= ?k?h)|(?<!,)\d+,\d+|
 _KEYED_RATE = re.compile(rf"(?:{_RATE_KEY})(?:[\W_]|in|is|of|k?hz|hertz)*?{_VALUE}")
 _BARE_RATE = re.compile(rf"{_VALUE}\s*(?:hertz|samples? ?(?:/|per) ?s|sps\b)")
 _FILTER = re.compile(r"filter|notch|mains|pass|band|cut")
-_INTERVAL = re.compile(r"(?:sampl\w*[ _](?:interval|period)|^\W*interval)\W*?(\d+(?:[.,]\d+)?) ?(\w+)")
+_INTERVAL = re.compile(r"(?:sampl\w*[ _](?:interval|period)|^\W*interval|^'(?=\S+ sec'))\W*?(\d+(?:[.,]\d+)?) ?(\w+)")
 _PAIR = re.compile(r"[#%\s\"']*([^,;:=\t|]+?)[\"']?\s*[,;:=\t|]\s*[\"']?([^,;:=\t|]+?)[\"',;|\s]*")
+_METADATA_KEY = re.compile(r"patient|name|subject|device|sex|gender|comment|note|operator", re.IGNORECASE)
 _LEAD_KEY = re.compile(r"lead|ableitung|d.rivation|derivaci.n|derivazione|afleiding|channel", re.IGNORECASE)
 
 
@@ -35,7 +36,7 @@ def stated_rates(lines: list[str]) -> list[float]:
             rates.append(round(rate * 1000, 6) if in_khz or grouped else rate)
         if (interval := _INTERVAL.search(line)) and (unit := seconds(interval[2])):
             step = float(interval[1].replace(",", ".")) * unit
-            rates += [round(1 / step, 6)] if step else []
+            rates += [round(1 / step, 3)] if step else []
     return [rate for rate in rates if rate]
 
 
@@ -61,12 +62,13 @@ def column_labels(lines: list[str], layout: Layout) -> tuple[list[tuple[str, str
     labels = [split_unit(cell) for cell in (rows[-1] if rows and not name else [name])]
     labels += [("", "")] * (layout.width - len(labels))
     units += [""] * (len(labels) - len(units))
-    return [(label, own or below.strip("()[]")) for (label, own), below in zip(labels, units, strict=False)], unit
+    return [(label, own or below.strip("()[]-")) for (label, own), below in zip(labels, units, strict=False)], unit
 
 
 def _header_cells(line: str, layout: Layout) -> list[str] | None:
     """The cells of `line`, if it could be a row of names or units."""
     line = re.sub(r"^\s*(#|%|//)+ *(?=[^\s,;])", "", line)
+    line = re.sub(r"^'[\d.]+ sec'", "-", line)  # PhysioNet's exports put the interval in the units row
     cells = cells_of(line, layout.delimiter)
     if layout.delimiter == " " and '"' not in line:
         cells = [cell.strip("'") for cell in re.split(r"\s+(?![\s(\[])", line.strip())]
@@ -74,7 +76,10 @@ def _header_cells(line: str, layout: Layout) -> list[str] | None:
     if not re.search(r"[^\W\d_]", line) or any(is_number(cell) or is_clock(cell) for cell in cells):
         return None
     if layout.width == 1:
-        return cells if len(cells) == 1 and not re.search(r"[,;:=]|\d ?(h|samples|sps)", line.lower()) else None
+        is_title = re.search(r"[,;:=]|\d ?(h|samples|sps)", line.lower()) or len(split_unit(cells[0])[0].split()) > 3
+        return None if is_title or len(cells) > 1 else cells
+    if len(cells) == 2 and _METADATA_KEY.match(cells[0]) and 0 in layout.kinds and not is_ecg(cells[1]):
+        return None
     if len(cells) < min(2, layout.width - layout.numbered) or any(re.match(r"[\d.,]+ ", cell) for cell in cells):
         return None
     # R writes no name for its column of row numbers.
@@ -82,7 +87,7 @@ def _header_cells(line: str, layout: Layout) -> list[str] | None:
 
 
 def _is_units_row(cells: list[str]) -> bool:
-    cells = [cell for cell in cells if cell]
+    cells = [cell for cell in cells if cell.strip("-[]()")]
     units = [cell for cell in cells if is_unit(cell) and cell.casefold() not in ("sample", "samples")]
     names = [cell for cell in cells if cell not in units and (is_ecg(cell) or cell.casefold().startswith("t"))]
     return 2 * len(units) >= len(cells) and not names

@@ -30,7 +30,7 @@ def read_rows(head: list[str], rest: Iterator[str], layout: Layout) -> np.ndarra
             faults |= {offset + row: cell for row, cell in bad.items()}
 
         blanks.append(np.isnan(blocks[-1][0]))
-        for row in np.flatnonzero(blanks[-1]):
+        for row in np.flatnonzero(blanks[-1]).tolist():
             # A lone "" is how pandas writes a missing sample.
             is_empty = not any(trim(cells[row]) for cells in columns) and (len(columns) > 1 or '"' not in lines[row])
             blanks[-1][row] = is_empty or offset + row in faults
@@ -70,7 +70,7 @@ def _parse(cells: Sequence[str], kind: str, decimal: str) -> tuple[np.ndarray, d
             values[row] = to_seconds(cell) if kind == "clock" else to_number(cell, decimal)
         except ValueError:
             bad[row] = trim(cell)
-    return values, bad
+    return values, {} if kind == "any" else bad
 
 
 def _kept(blank: np.ndarray) -> np.ndarray | slice:

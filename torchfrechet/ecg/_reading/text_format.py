@@ -11,11 +11,13 @@ from typing import TextIO
 import numpy as np
 
 from .cells import unwrap_clock
+from .channels import is_ecg
 from .columns import Column, open_columns
-from .layout import cells_of, find_delimiter, find_layout, is_comment
+from .layout import Layout, cells_of, find_delimiter, find_layout, is_comment
 from .preamble import column_labels, stated_rates
 from .rows import LINES, read_rows
 from .source import MAX_CHANNELS, Source
+from .units import millivolts
 
 _MAX_BYTES = 2_000_000_000
 _BOMS = {
@@ -38,15 +40,20 @@ def open_text(path: Path, fs: float | None) -> Source:
                 raise ValueError(f"{len(layout.kinds):,} columns are past the limit of {MAX_CHANNELS}")
             preamble, head = head[: layout.start], head[layout.start :]
             labels, unit = column_labels(preamble, layout)
-            values = read_rows(head, rest, layout._replace(width=len(labels)))
+            layout = _add_sparse_columns(layout, labels)
+            values = read_rows(head, rest, layout)
     except csv.Error as error:
         raise ValueError(f"the file is no table of numbers ({error})") from error
 
     columns = [
-        Column(labels[i][0] or "time", "s", unwrap_clock(column)) if kind == "clock" else Column(*labels[i], column)
-        for (i, kind), column in zip(layout.kinds.items(), values, strict=True)
-        if np.isfinite(column).any() or (labels[i][0] and kind == "number")
+        Column(labels[i][0] or "time", "s", unwrap_clock(column))
+        if kind == "clock"
+        else Column(labels[i][0], labels[i][1], column)
+        for (i, kind), column in sorted(zip(layout.kinds.items(), values, strict=True))
+        if np.isfinite(column).any() or (kind == "number" and labels[i][0])
     ]
+    if not columns:
+        raise ValueError("the file holds no table of numbers")
     return open_columns(columns, fs, stated_rates(preamble), unit)
 
 
@@ -56,6 +63,15 @@ def is_prose(path: Path) -> bool:
         text = file.read(100_000)
         return sum(map(str.isalpha, text)) > 3 * sum(map(str.isdigit, text))
     return False
+
+
+def _add_sparse_columns(layout: Layout, labels: list[tuple[str, str]]) -> Layout:
+    """Add the columns that seem empty: a lead may be off for minutes, and a column of events may hold anything."""
+    kinds = dict(layout.kinds)
+    for i, (name, unit) in enumerate(labels[:MAX_CHANNELS]):
+        if i not in kinds and i not in layout.text:
+            kinds[i] = "number" if is_ecg(name) or millivolts(unit) else "any"
+    return layout._replace(width=len(labels), kinds=kinds)
 
 
 def _decode(path: Path) -> TextIO:

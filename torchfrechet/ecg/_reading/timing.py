@@ -26,7 +26,10 @@ def fit_grid(stamps: np.ndarray) -> Grid | None:
     changes = np.flatnonzero(np.diff(times)) + 1
     coarse = len(changes) < 0.99 * (len(times) - 1)
     if coarse:
-        rows, times = rows[changes], times[changes]
+        # The first stamp began before the first row, and is kept only to show a gap that follows it.
+        jumps = np.diff(times)[changes - 1]
+        kept = np.append(0, changes) if len(jumps) and jumps[0] > 2.5 * np.median(jumps) else changes
+        rows, times = rows[kept], times[kept]
     if len(rows) < 2:
         return None
 
@@ -49,19 +52,18 @@ def _fit(rows: np.ndarray, times: np.ndarray, step: float, coarse: bool) -> Grid
         if not step > 0:
             return None
         gaps = _find_gaps(rows, times / step - rows, coarse)
-        run = np.searchsorted(gaps, np.arange(len(rows)), side="right")
+        # A coarse clock resumes partway through a tick, so the stamp after a gap says nothing about the step.
+        run = np.searchsorted(np.union1d(gaps, gaps + coarse), np.arange(len(rows)), side="right")
         x, y = _centre(rows, run), _centre(times, run)
         if len(gaps) > 0.3 * len(rows) or not x @ y > 0:
             return None
         step = float(x @ y / (x @ x))
 
     delay, error = times / step - rows, y / step - x
-    tick, longest = np.median(np.diff(rows)), np.ptp(x)
-    jitter_and_drift = 1 + 2 * tick + min(_WINDOW, 0.05 * longest) + 0.005 * longest
-    if (
-        np.ptp(error) > jitter_and_drift
-        or _lasting_rise(-delay)[_WINDOW:-_WINDOW].max(initial=0) > 2 * np.diff(rows).max()
-    ):
+    longest = np.ptp(x)
+    jitter_and_drift = 3 + (0.02 * longest if coarse else min(_WINDOW, 0.05 * longest) + 0.005 * longest)
+    set_back = _lasting_rise(-delay)[_WINDOW:-_WINDOW].max(initial=0) > 2 * np.diff(rows).max()
+    if set_back or np.ptp(error) > jitter_and_drift:
         return None
     lag = min(16, len(rows) - 1)
     jitter = np.abs(error[lag:] - error[:-lag]).max()
@@ -87,7 +89,7 @@ def _find_gaps(rows: np.ndarray, delay: np.ndarray, coarse: bool) -> np.ndarray:
     # Near either end there are too few stamps to tell a short gap from jitter.
     at_end = np.minimum(gaps, len(delay) - gaps) < _WINDOW // 4
     gaps = gaps[(jump > 0.5) & ~(at_end & (jump < -3 * np.diff(delay).min()))]
-    # A coarse clock resumes partway through a tick, which looks like a second gap.
+    # The short tick with which a coarse clock resumes is not a second gap.
     return gaps[np.diff(gaps, prepend=-2) > 1] if coarse else gaps
 
 

@@ -8,7 +8,7 @@ _MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _SECONDS = {"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SPELLINGS = {
     "milli": "m",
-    "mi[ck]ro|μ": "u",
+    "mi[ck]ro|â?μ": "u",  # Âµ is what a round trip through a code page leaves
     "nano": "n",
     "volts?$": "v",
     "(sec(ond)?s?|sek(unden)?)$": "s",
