@@ -29,7 +29,8 @@ def finish(
             ConvergenceWarning,
             stacklevel=3,
         )
-    theta, groups, moved = solution.theta, problem.groups, bool(solution.theta.any())
+    # The clone is an ordinary tensor, though the solver ran in inference mode
+    theta, groups, moved = solution.theta.clone(), problem.groups, bool(solution.theta.any())
     grids = problem.warp._grid(problem.length, theta).expand(groups.count, -1)
     positions = _positions(problem, grids, theta) if moved else grids[groups.labels]
     if robust:

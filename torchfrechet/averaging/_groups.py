@@ -53,12 +53,16 @@ class Groups:
         middle = torch.searchsorted(tickets[order].cumsum(0).T.contiguous(), halfway.contiguous())
         return values.gather(0, order.gather(0, middle.T))
 
-    def chunks(self, samples_per_curve: int, active: Tensor | None = None) -> list[Rows]:
-        """The curves, or those of the `active` groups, in pieces."""
+    def rows(self, active: Tensor) -> Rows:
+        """The curves of the `active` groups."""
+        return slice(None) if active.all() else active[self.labels].nonzero()[:, 0]
+
+    def chunks(self, samples_per_curve: int, rows: Rows = slice(None)) -> list[Rows]:
+        """The result of `rows`, by default all curves, in pieces."""
         size = max(1, CHUNK_SAMPLES // samples_per_curve)
-        if active is None or active.all():
-            return [slice(start, start + size) for start in range(0, len(self.labels), size)]
-        return list(active[self.labels].nonzero()[:, 0].split(size))
+        if isinstance(rows, Tensor):
+            return list(rows.split(size))
+        return [slice(start, start + size) for start in range(0, len(self.labels), size)]
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

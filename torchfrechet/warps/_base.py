@@ -75,6 +75,10 @@ class Warp(nn.Module, ABC):
     def _linearize(self, points: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """φ_θ(points), `(batch, m)`, and its derivative in θ, `(batch, n_params, m)`, without autograd."""
 
+    def _uses_kernels(self, theta: Tensor) -> bool:
+        """Whether a solver may use numba kernels, rather than torch alone."""
+        return False
+
     def _check_map(self, points: Tensor, theta: Tensor, positions: Tensor) -> None:
         """Raise if `positions` cannot be trusted."""
 

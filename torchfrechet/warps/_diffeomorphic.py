@@ -93,13 +93,15 @@ class DiffeomorphicWarp(Warp):
 
     def _linearize(self, points: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         control = self._control(theta)
-        backend = _fast if self.integrator != "rk4" and _fast.serves(points, control) else _rk4
-        positions, jacobian = backend.linearize(points, control, 1.0)
+        positions, jacobian = (_fast if self._uses_kernels(theta) else _rk4).linearize(points, control)
         if not self.stretch_ends:
             return positions, jacobian[:, 3:-3]
         jacobian[:, 2] -= jacobian[:, 0]
         jacobian[:, -3] -= jacobian[:, -1]
         return positions, jacobian[:, 2:-2]
+
+    def _uses_kernels(self, theta: Tensor) -> bool:
+        return self.integrator != "rk4" and theta.device.type == "cpu"
 
     def _check_map(self, points: Tensor, theta: Tensor, positions: Tensor) -> None:
         low, high = (float(end) for end in points.aminmax())

@@ -1,6 +1,7 @@
 """The numba kernels as torch operators, for CPU tensors."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
@@ -34,9 +35,9 @@ def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
     return torch.ops.torchfrechet.flow(points, control, steps)[0]
 
 
-def linearize(points: Tensor, control: Tensor, refinement: float) -> tuple[Tensor, Tensor]:
+def linearize(points: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
     """The flow and its derivative in the control values, `(batch, cells + 3, m)`."""
-    steps, padded = step_counts(control, refinement), _pad(points)
+    steps, padded = step_counts(control), _pad(points)
     positions, jacobian = torch.empty_like(padded), padded.new_empty(*control.shape, padded.shape[-1])
     _launch("flow", control, steps, padded, positions)
     _launch("differentiate", control, steps, positions, jacobian)
@@ -88,13 +89,16 @@ def _pad(rows: Tensor, mode: str = "replicate") -> Tensor:
 
 
 def _launch(name: str, control: Tensor, steps: Tensor, points: Tensor, *others: Tensor) -> None:
-    """Share a kernel's rows among as many threads as torch uses. Outputs must be contiguous."""
     from . import _kernels
 
-    kernel = getattr(_kernels, name)
-    arrays = [tensor.detach().contiguous().numpy() for tensor in (control, steps, points, *others)]
-    threads = max(1, min(torch.get_num_threads(), len(points), points.numel() // POINTS_PER_THREAD))
-    edges = [len(points) * k // threads for k in range(threads + 1)]
+    launch(getattr(_kernels, name), points.numel(), control, steps, points, *others)
+
+
+def launch(kernel: Callable[..., None], points: int, *tensors: Tensor) -> None:
+    """Share the rows of the first tensor among as many threads as torch uses. Outputs must be contiguous."""
+    arrays, rows = [tensor.detach().contiguous().numpy() for tensor in tensors], len(tensors[0])
+    threads = max(1, min(torch.get_num_threads(), rows, points // POINTS_PER_THREAD))
+    edges = [rows * k // threads for k in range(threads + 1)]
     shares = [_pool(os.getpid()).submit(kernel, edges[k], edges[k + 1], *arrays) for k in range(1, threads)]
     kernel(edges[0], edges[1], *arrays)
     for share in shares:

@@ -20,7 +20,8 @@ Lanes = Any
 _helper = numba.njit(error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True)
 
 
-def _kernel(function: Callable[..., None]) -> Any:
+def kernel(function: Callable[..., None]) -> Any:
+    """Compile on first use, and keep the result on disk."""
     try:
         return numba.njit(nogil=True, error_model="numpy", fastmath=True, cache=True)(function)
     except RuntimeError:  # no writable folder for the cache
@@ -102,7 +103,7 @@ def _trace_back(table: Floats, stride: float, steps: int, x: Lanes, weight: Lane
     return weight
 
 
-@_kernel
+@kernel
 def flow(first: int, stop: int, control: Floats, steps: Floats, points: Floats, positions: Floats) -> None:
     """The forward pass."""
     cells = control.shape[1] - 3
@@ -116,7 +117,7 @@ def flow(first: int, stop: int, control: Floats, steps: Floats, points: Floats, 
             store(positions, i, load(points, i) + (x - start) * (1 / cells))
 
 
-@_kernel
+@kernel
 def pull_back(
     first: int,
     stop: int,
@@ -143,7 +144,7 @@ def pull_back(
             grad_control[row, k] = total
 
 
-@_kernel
+@kernel
 def differentiate(first: int, stop: int, control: Floats, steps: Floats, positions: Floats, jacobian: Floats) -> None:
     """Fill `jacobian`, `(batch, cells + 3, m)`, with the derivative of `positions` in the control values."""
     cells, m = control.shape[1] - 3, positions.shape[1]

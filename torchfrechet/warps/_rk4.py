@@ -33,12 +33,12 @@ def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
     return positions if readable else positions.where(steepness(control).unsqueeze(1) <= steps, torch.nan)
 
 
-def linearize(points: Tensor, control: Tensor, refinement: float) -> tuple[Tensor, Tensor]:
+def linearize(points: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
     """The flow and its derivative in the control values, `(batch, cells + 3, m)`, by the paper's closed form.
 
     ∂φ/∂θ_k = φ' ∫ h_k(ψ(u)) / ψ'(u) du, where ψ(u) is the flow up to time u.
     """
-    counts = step_counts(control, refinement)[:, None]
+    counts = step_counts(control)[:, None]
     cells = n_cells(control)
     pieces = field_pieces(control * (cells / counts))
     taps = torch.arange(4, device=control.device)[:, None]

@@ -1,56 +1,82 @@
-"""The noise's spectrum, and its two uses: to whiten the residuals and to clean the template."""
+"""The noise's level and spectrum, and their two uses: to whiten the residuals and to clean the template."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._groups import ratio
+from .._groups import Rows, ratio
+from .._problem import Problem
+
+FLOOR = 1e-5
+"""The least variance, for curves of unit spread: about the error of interpolating them."""
 
 THRESHOLD = 5.0
 """Detail stays in the template where its local energy is over this multiple of the noise's."""
-RIDGE = 1e-3
 
 
-class Spectral:
-    """Fourier tools for curves of one length."""
+class Noise:
+    """Autoregressive noise, with a spectrum for each group and channel and a level for each curve and channel.
 
-    def __init__(self, length: int, periodic: bool, like: Tensor) -> None:
-        index = torch.arange(length, dtype=like.dtype, device=like.device)
-        self.length, self.periodic = length, periodic
+    Attributes:
+        variances: `(batch, channels)`, of the whitened residuals.
+        typical: `(groups, channels)`, their geometric mean.
+        taps: `(groups, channels, order + 1)`, the whitening filters. They start as those of white noise.
+    """
+
+    def __init__(self, problem: Problem, order: int) -> None:
+        self._problem, self._order, curves = problem, order, problem.curves
+        self.variances = curves.new_ones(curves.shape[:2])
+        self.typical = curves.new_ones(problem.groups.count, curves.shape[1])
+        self.taps = self.typical[..., None].clone()
+        self._power: Tensor | None = None  # of residuals whose whitened variance is one
         # Without a taper, the jump between a drifting curve's two ends would pass for white noise
-        self._taper = (torch.minimum(index + 1, length - index) * (8 / length)).clamp(max=1)
-        self._taper = self._taper / self._taper.norm()
-        widths = 0.8 * 2 ** index.new_tensor(range(max(1, round(math.log2(length / 32)))))[:, None]
-        self._bands, self._windows = _bands(widths, length if periodic else 2 * length)
-        self._band_power = _bands(widths, length)[0].square().T * (2 / length)
+        index = torch.arange(problem.length, dtype=curves.dtype, device=curves.device)
+        taper = (torch.minimum(index + 1, problem.length - index) * (8 / problem.length)).clamp(max=1)
+        self._taper = taper / taper.norm()
 
-    def power(self, residuals: Tensor) -> Tensor:
-        """The periodogram, `(..., length // 2 + 1)`. White noise has its variance at every frequency."""
-        spectrum = torch.view_as_real(torch.fft.rfft(residuals * self._taper)).square()
-        return spectrum[..., 0] + spectrum[..., 1]
+    def variance(self, sum_of_squares: Tensor, mask: Tensor | None) -> Tensor:
+        count = self._problem.length if mask is None else mask.sum(-1).clamp(min=1)
+        return sum_of_squares.clamp(min=0) / count + FLOOR
 
-    def whitening_filter(self, power: Tensor, order: int) -> Tensor:
-        """The taps, `(..., order + 1)`, that leave the innovations of the autoregression that fits `power`."""
-        covariance = torch.fft.irfft(power, self.length)[..., : order + 1]
-        correlation = ratio(covariance, covariance[..., :1])
-        lags = torch.arange(order + 1, device=power.device)
-        toeplitz = correlation[..., (lags[:, None] - lags).abs()]
-        toeplitz.diagonal(dim1=-2, dim2=-1).fill_(1 + RIDGE)
-        taps = torch.linalg.inv_ex(toeplitz).inverse[..., -1]
-        return taps / taps[..., -1:]
+    def periodogram(self, residuals: Tensor, mask: Tensor | None) -> Tensor:
+        """`(..., length // 2 + 1)`. White noise has its variance at every frequency."""
+        spectrum = torch.fft.rfft(residuals * (self._taper if mask is None else self._taper * mask))
+        return torch.addcmul(spectrum.real * spectrum.real, spectrum.imag, spectrum.imag)
 
-    def denoise(self, template: Tensor, power: Tensor) -> Tensor:
-        """`template` without the detail that noise of spectrum `power` explains, band by band and place by place.
+    def learn(self, rows: Rows, variances: Tensor, power: Tensor) -> None:
+        """Take in the `variance` of these curves, and the groups' mean periodogram over that variance."""
+        groups = self._problem.groups[rows]
+        self.typical, self._power = groups.mean(variances.log()).exp(), power
+        self.variances[rows] = variances.lerp(self.typical[groups.labels], 1 / 6)  # no curve is trusted without limit
+        covariance = torch.fft.irfft(power, self._problem.length)[..., : self._order + 1]
+        lags = torch.arange(self._order + 1, device=power.device)
+        toeplitz = ratio(covariance, covariance[..., :1])[..., (lags[:, None] - lags).abs()]
+        toeplitz.diagonal(dim1=-2, dim2=-1).fill_(1.001)  # a little white noise bounds the filter's gain
+        taps = torch.linalg.inv_ex(toeplitz).inverse[..., -1]  # the Yule-Walker equations
+        self.taps = taps / taps[..., -1:]
+
+    def remove(self, templates: Tensor, variance: Tensor) -> Tensor:
+        """`templates` without the detail that noise of this `variance` explains, band by band and place by place.
 
         Curves aligned to a template's noise would agree on it, and so amplify it in the mean.
         """
-        extended = template if self.periodic else torch.cat([template, template.flip(-1)], -1)
-        size = extended.shape[-1]
-        details = torch.fft.irfft(torch.fft.rfft(extended)[..., None, :] * self._bands, size)
-        energy = torch.fft.irfft(torch.fft.rfft(details**2) * self._windows, size)[..., : self.length]
-        noise_share = ((THRESHOLD * power @ self._band_power)[..., None] / energy.clamp(min=1e-12)).clamp(max=1)
-        return template - (noise_share * details[..., : self.length]).sum(-2)
+        if self._power is None:
+            return templates
+        (bands, windows, band_power), length = self._filters, self._problem.length
+        extended = templates if self._problem.warp.periodic else torch.cat([templates, templates.flip(-1)], -1)
+        details = torch.fft.irfft(torch.fft.rfft(extended)[..., None, :] * bands, extended.shape[-1])
+        energy = torch.fft.irfft(torch.fft.rfft(details**2) * windows, extended.shape[-1])[..., :length]
+        expected = (THRESHOLD * variance * self._power @ band_power)[..., None]
+        return templates - ((expected / energy.clamp(min=1e-12)).clamp(max=1) * details[..., :length]).sum(-2)
+
+    @cached_property
+    def _filters(self) -> tuple[Tensor, Tensor, Tensor]:
+        length = self._problem.length
+        widths = self._taper.new_tensor([[0.8 * 2**k] for k in range(max(1, round(math.log2(length / 32))))])
+        bands, windows = _bands(widths, length if self._problem.warp.periodic else 2 * length)
+        return bands, windows, _bands(widths, length)[0].square().T * (2 / length)
 
 
 def _bands(widths: Tensor, size: int) -> tuple[Tensor, Tensor]:

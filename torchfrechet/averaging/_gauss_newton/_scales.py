@@ -7,16 +7,14 @@ from torch import Tensor
 
 from .._problem import Problem
 
-SIZES = (32, 64, 128, 256, 512)
+SIZES = (32, 64, 256)
 BLUR = 1.9
 """The standard deviation of a coarse scale's blur, in its own samples."""
-ENVELOPES = 2
-"""So many of the coarsest scales carry envelopes."""
 
 
 def coarse_sizes(length: int) -> list[int]:
     """The number of samples of each coarse scale, were the curves long enough."""
-    return [size for size in SIZES if size <= max(length / 2, 64)]
+    return [size for size in SIZES if size <= max(length / 3, 64)]
 
 
 def standardize(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -34,23 +32,21 @@ def standardize(problem: Problem) -> tuple[Tensor, Tensor]:
 def coarsen(problem: Problem, size: int) -> Problem:
     """Blurred curves on `size` samples.
 
-    Blurring cancels a wave that goes up and down, as many a QRS does. So the coarsest scales get an extra channel
-    for each channel: the envelope of the detail that the blur removes.
+    Blurring cancels a wave that goes up and down, as many a QRS does. So each channel is joined by another:
+    the envelope of the detail that the blur removes.
     """
     width, length = BLUR / size, min(size, problem.length)
     blur = _blur(problem, problem.length, length, width)
-    enveloped = size in SIZES[:ENVELOPES]
-    if enveloped:
-        fine = min(4 * size, problem.length)
-        detail = _blur(problem, problem.length, fine, width / 6) - _blur(problem, problem.length, fine, width / 2)
-        envelope = _blur(problem, fine, length, width)
+    fine = min(3 * size, problem.length)
+    detail = _blur(problem, problem.length, fine, width / 6) - _blur(problem, problem.length, fine, width / 2)
+    envelope = _blur(problem, fine, length, width)
     curves, masks = [], []
     for rows in problem.chunks():
         part = problem.curves[rows]
-        curves.append(torch.cat([part @ blur, (part @ detail).abs() @ envelope], 1) if enveloped else part @ blur)
+        curves.append(torch.cat([part @ blur, (part @ detail).abs() @ envelope], 1))
         if problem.mask is not None:
             seen = problem.observed(rows) @ blur > 0.7
-            masks.append(seen.repeat(1, 2, 1) if enveloped and seen.shape[1] > 1 else seen)
+            masks.append(seen.repeat(1, 2, 1) if seen.shape[1] > 1 else seen)
     return replace(problem, curves=torch.cat(curves), mask=torch.cat(masks) if masks else None)
 
 

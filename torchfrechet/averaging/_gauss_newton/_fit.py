@@ -1,0 +1,118 @@
+"""One iteration: estimate the templates, step every curve towards its own, and learn the noise and the prior anew."""
+
+import torch
+from torch import Tensor
+
+from ...warps._resample import fill_gaps
+from .._groups import Groups, Rows, ratio
+from .._problem import Problem
+from ._noise import Noise
+from ._normal_equations import eliminate_gain_and_offset, products, tabulate
+from ._prior import Prior
+from ._scales import BLUR
+
+CAP = 3.0
+ALPHA = 3.0
+
+
+class Fit:
+    """The state of the fit at one scale: a coarse one of `size` samples, or the curves' own if that is `None`."""
+
+    def __init__(
+        self, problem: Problem, template: Tensor | None, prior: Prior, amplitudes: Tensor, size: int | None
+    ) -> None:
+        self.problem, self.prior, self.amplitudes, self.fine = problem, prior, amplitudes, size is None
+        self.given = None if template is None else tabulate(template, problem.warp.periodic)
+        self.noise = Noise(problem, order=min(4 if self.fine else 1, problem.length // 16))
+        self.grid = problem.warp._grid(problem.length, amplitudes)
+        self.offsets = amplitudes.new_zeros(problem.curves.shape[:2])
+        self.reach = CAP * (BLUR / size if size else 0.008)  # how far the linearisation is trusted
+        self.pace, self.last_step = torch.ones_like(amplitudes[:, :1]), torch.zeros_like(amplitudes)
+
+    def iterate(self, active: Tensor) -> Tensor:
+        """Move the curves of the `active` groups, and return the mean χ² of each group's steps."""
+        problem, rows = self.problem, self.problem.groups.rows(active)
+        groups, chunks = problem.groups[rows], problem.groups.chunks(problem.curves[0].numel(), rows)
+        theta = self.amplitudes @ self.prior.modes
+        table = tabulate(self._templates(theta, chunks), problem.warp.periodic) if self.given is None else self.given
+        gram = self._measure(theta, table, chunks, rows)
+        step, size, determined = self._step(gram, groups, rows)
+        amplitudes = self.amplitudes[rows] + step
+        if self.given is None:
+            amplitudes -= groups.mean(amplitudes)[groups.labels]
+        self.amplitudes[rows] = amplitudes
+        # Modes that a coarse scale, or a single curve, cannot see must be able to come back
+        floor = 0.05 if self.given is not None else 1e-5 if self.fine else 1e-3
+        self.prior.learn(groups, amplitudes, determined, active, floor)
+        return groups.mean(size)
+
+    def _templates(self, theta: Tensor, chunks: list[Rows]) -> Tensor:
+        """The means of the aligned curves; at the finest scale they favour the quiet curves, and are denoised."""
+        problem, warp = self.problem, self.problem.warp
+        trust = (1 / self.noise.variances if self.fine else torch.ones_like(self.offsets))[..., None]
+        total, weight = (problem.groups.zeros(*problem.curves.shape[1:]) for _ in range(2))
+        for rows in chunks:
+            part, share = problem.groups[rows], trust[rows]
+            positions = warp._map(self.grid.expand(len(share), -1), -theta[rows])
+            if problem.mask is not None:
+                share = share * warp._read_mask(problem.mask[rows], positions)
+            part.add_to(total, (warp._read(problem.curves[rows], positions) - self.offsets[rows][..., None]) * share)
+            weight += part.mean(share)
+        templates = ratio(total, weight)
+        if problem.mask is not None:
+            templates = fill_gaps(templates, weight > 0)
+        if not self.fine:
+            return templates
+        variance = problem.groups.mean(trust * problem.groups.weights[:, None, None])
+        return self.noise.remove(templates, ratio(variance, weight.mean(-1, keepdim=True) ** 2))
+
+    def _measure(self, theta: Tensor, table: Tensor, chunks: list[Rows], active_rows: Rows) -> Tensor:
+        """The Gram matrix of each curve's misfit, `(curves, p + 3, p + 3)`, in units of its noise."""
+        problem, grams, variances = self.problem, [], []
+        fused = problem.warp._uses_kernels(theta)
+        power = problem.groups.zeros(problem.curves.shape[1], problem.length // 2 + 1)
+        for rows in chunks:
+            part, curves = problem.groups[rows], problem.curves[rows]
+            mask = None if problem.mask is None else problem.mask[rows]
+            positions, jacobian = problem.warp._linearize(self.grid.expand(len(curves), -1), theta[rows])
+            positions = positions % 1 if problem.warp.periodic else positions
+            gram, fitted = products(curves, mask, positions, jacobian, table, self.noise.taps, part.labels, fused=fused)
+            gram, gains, offsets = eliminate_gain_and_offset(gram)
+            residuals = torch.addcmul(curves - offsets[..., None], gains[..., None], fitted, value=-1)
+            variances.append(self.noise.variance(gram[..., -1, -1], mask))
+            part.add_to(power, self.noise.periodogram(residuals, mask) / variances[-1][..., None])
+            grams.append(gram)
+            self.offsets[rows] = offsets
+        self.noise.learn(active_rows, torch.cat(variances), power)
+        noise = self.noise.variances[active_rows]
+        if not self.fine:  # here a large residual means a curve that has far to go, not one to give up on
+            noise = noise.minimum(ALPHA * self.noise.typical[problem.groups.labels[active_rows]])
+        return (torch.cat(grams) / noise[..., None, None]).sum(1)
+
+    def _step(self, gram: Tensor, groups: Groups, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        """Each curve's damped step, its χ², and how far the data, not the prior, determine each amplitude."""
+        modes = self.prior.modes
+        information = modes @ gram[:, :-3, :-3] @ modes.T
+        gradient, hessian = self.prior.penalty(self.amplitudes[rows], groups.labels)
+        force, covariance = gram[:, :-3, -1] @ modes.T - gradient, _invert(information + hessian)
+        if self.given is None:  # the Lagrange multiplier that makes the steps sum to zero
+            multiplier = _times(_invert(groups.mean(covariance)), groups.mean(_times(covariance, force)))
+            force = force - multiplier[groups.labels]
+        step = _times(covariance, force)
+        # A curve that overshot slows down until it stops doing so
+        overshot = (force * self.last_step[rows]).sum(1, keepdim=True) < 0
+        self.pace[rows] = pace = (self.pace[rows] * torch.where(overshot, 0.6, 1.2)).clamp(max=1)
+        pace = pace.minimum(self.reach / (step @ modes).abs().amax(1, keepdim=True))
+        self.last_step[rows] = step = pace * step
+        return step, (pace * step * force).sum(1), (covariance * information).sum(-1).clamp(0, 1)
+
+
+def _invert(matrices: Tensor) -> Tensor:
+    """Of positive semi-definite matrices, with a ridge above float32's rounding."""
+    diagonal = matrices.diagonal(dim1=-2, dim2=-1)
+    diagonal.mul_(1 + 1e-5).add_(1e-12)
+    return torch.linalg.inv_ex(matrices).inverse
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors[:, None]).sum(-1)
