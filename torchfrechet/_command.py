@@ -6,6 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,12 +84,16 @@ def _average_record(path: str, source: str, folder: Path, options: Namespace) ->
             warp=warp,
             method=options.method,
             smoothing=options.smoothing,
-            progress=lambda fraction: bar.update(int(95 * fraction) - bar.n),
+            progress=partial(_advance, bar),
         )
         summary = write_report(folder, record, average, source=source, first=first, settings=settings)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         _say(f"torchfrechet: warning: {path}: {message}")
     return summary
+
+
+def _advance(bar: tqdm, fraction: float) -> None:
+    bar.update(int(95 * fraction) - bar.n)  # the rest is for writing the files
 
 
 def _read(path: str, options: Namespace) -> ecg.Record:

@@ -123,7 +123,9 @@ def _limits(average: BeatAverage, group: int, units: list[str]) -> np.ndarray:
 def _draw_header(figure: Figure, average: BeatAverage, title: str) -> None:
     width, height = figure.get_size_inches()
     text = f"{average.counts.sum():,} of {len(average.peaks):,} beats averaged"
-    figure.text(0.15 / width, 1 - 0.3 / height, f"Record {title}: {text}" if title else text, size=12, weight="bold", **_PLAIN)
+    figure.text(
+        0.15 / width, 1 - 0.3 / height, f"Record {title}: {text}" if title else text, size=12, weight="bold", **_PLAIN
+    )
     handles = {
         "Fréchet mean": Line2D([], [], **_FRECHET),
         "95 % confidence band": Patch(**_BAND),

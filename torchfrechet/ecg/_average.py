@@ -20,7 +20,7 @@ def average_beats(
     warp: Warp | None = None,
     method: str = "gauss-newton",
     smoothing: str | None = "auto",
-    progress: Callable[[float], object] | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> BeatAverage:
     """Find an ECG's beats, group them by shape, and align and average each group.
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._candidates import find_candidates
-from ._cleaning import drop_noisy_leads, zero_isoelectric_level
+from ._cleaning import drop_noisy_leads, drop_thin_support, zero_isoelectric_level
 from ._detection import NOISE, find_peaks, stand_out
 from ._grouping import by_size, group_beats
 from ._signal import MIN_BEATS, Progress, as_leads, blocks, lead_spans, stage
@@ -62,17 +62,18 @@ def cut_beats(
         observed &= _clear_of(neighbours, origins[own], steps, fs)[:, None]
         curves[own] = np.where(observed, values, np.nan)
 
-    scales = drop_noisy_leads(curves, grouping.group)
-    noisy = (grouping.group >= 0) & np.isnan(curves).all(axis=(1, 2))
-    group = by_size(np.where(noisy, -1, grouping.group))
-    at_edge = np.minimum(peaks, signal.shape[1] - 1 - peaks) < 0.08 * fs
-    reason = np.select(
-        [group >= 0, ~grouping.whole & at_edge, ~grouping.whole, noisy], ["", "edge", "gap", "noisy"], "rare shape"
-    )
+    # A beat that the record's end cuts short would leave a step in a mean of a few, so it is used only in need.
+    at_edge = (origins + 0.8 * steps[0] < 0) | (origins + 0.8 * steps[-1] >= signal.shape[1])
+    group = np.where(at_edge & (np.sum(~at_edge & (grouping.group == 0)) >= MIN_BEATS), -1, grouping.group)
+    scales = drop_noisy_leads(curves, group)
+    noisy = (group >= 0) & np.isnan(curves).all(axis=(1, 2))
+    group = by_size(np.where(noisy, -1, group))
+    reason = np.select([group >= 0, at_edge, ~grouping.whole, noisy], ["", "edge", "gap", "noisy"], "rare shape")
     if group.max() < 0:
         causes = ", ".join(f"{cause}: {count}" for cause, count in Counter(reason.tolist()).items())
         raise ValueError(f"too few beats: a mean needs {MIN_BEATS} of one shape, and all were left out ({causes})")
     curves[group < 0] = np.nan
+    drop_thin_support(curves, group)
     zero_isoelectric_level(curves, group, steps / fs, scales)
     return Beats(curves, np.where(lead_spans(signal) == 0, 0, scales), fs, steps / fs, peaks, origins, group, reason)
 
@@ -94,11 +95,12 @@ def _checked_peaks(peaks: ArrayLike, length: int) -> np.ndarray:
     given = np.asarray(peaks)
     if given.ndim != 1 or given.dtype.kind not in "iuf" or (given != np.rint(given)).any():
         raise ValueError(f"peaks must be a list of whole sample indices, not times or flags, got {given!r}")
+    given = np.unique(given)
     if len(given) < MIN_BEATS:
-        raise ValueError(f"too few beats: got {len(given)} peaks, and a mean needs {MIN_BEATS}")
+        raise ValueError(f"too few beats: got {len(given)} distinct peaks, and a mean needs {MIN_BEATS}")
     if given.min() < 0 or given.max() >= length:
         raise ValueError(f"peaks must lie from 0 to {length - 1}, got {given.min()} to {given.max()}")
-    return np.unique(given.astype(np.int64))
+    return given.astype(np.int64)
 
 
 def _beats_not_among(peaks: np.ndarray, signal: np.ndarray, fs: float, progress: Progress) -> np.ndarray:

@@ -31,7 +31,7 @@ def _in_block(block: Block) -> np.ndarray:
     envelope = np.sqrt((weights * energy).sum(0))
 
     humps = find_peaks(envelope, height=0.2, distance=_REFRACTORY * fs)[0]
-    votes = _library_detections(block, qrs)
+    votes = _library_detections(block)
     voted = np.searchsorted(votes, humps + 0.15 * fs) > np.searchsorted(votes, humps - 0.15 * fs)
     humps = humps[voted | _is_overlooked(humps / fs, envelope[humps], voted)]
 
@@ -51,20 +51,18 @@ def _in_block(block: Block) -> np.ndarray:
     return np.stack([peaks, heights, contrasts])[:, real & owned]
 
 
-def _library_detections(block: Block, qrs: np.ndarray) -> np.ndarray:
+def _library_detections(block: Block) -> np.ndarray:
     """Everything that sleepecg's Pan-Tompkins detector finds on any lead, in increasing order."""
     from sleepecg import detect_heartbeats  # slow to import, and not needed just to read a record
 
     found = [np.empty(0, int)]
-    for lead, filtered in zip(block.samples, qrs, strict=True):
-        size = np.abs(filtered).max()
-        if size > 0:
-            # It looks for upward peaks, so turn the lead's sharpest waves upwards.
-            upright = lead / np.copysign(size, np.mean((filtered / size) ** 2 * filtered))
+    margin = round(3 * block.fs)
+    for lead in block.samples:
+        if span := np.ptp(lead):
             # It learns from the first two seconds and loses beats at the end: give it a mirror image at both.
-            margin = round(3 * block.fs)
-            padded = np.pad(upright, margin, mode="reflect")
-            found.append(detect_heartbeats(padded, block.fs) - margin)
+            padded = np.pad(lead / span, margin, mode="reflect")
+            # It sees only upward peaks, and one lead may have beats of either polarity.
+            found += [detect_heartbeats(sign * padded, block.fs) - margin for sign in (1, -1)]
     return np.sort(np.concatenate(found))
 
 

@@ -39,13 +39,24 @@ def drop_noisy_leads(curves: np.ndarray, group: np.ndarray) -> np.ndarray:
     return np.ma.median(np.ma.masked_invalid(distances), axis=0).filled(np.nan)
 
 
+def drop_thin_support(curves: np.ndarray, group: np.ndarray) -> None:
+    """Mask, in place, the times at which hardly any of a group's beats is observed.
+
+    Where neighbours hide the rest, the odd beat that remains is likely to be one whose neighbour went undetected.
+    """
+    for label in range(group.max() + 1):
+        members = np.flatnonzero(group == label)
+        support = (~np.isnan(curves[members])).any(1).sum(0)
+        curves[members[:, None], :, np.flatnonzero(support < max(0.1 * len(members), 2))] = np.nan
+
+
 def zero_isoelectric_level(curves: np.ndarray, group: np.ndarray, time: np.ndarray, scales: np.ndarray) -> None:
     """Move each group, in place, so that the flattest 20 ms before its QRS lie at zero, as on ECG paper."""
     width = max(round(0.02 / (time[1] - time[0])), 3)
     search = (time >= -0.14) & (time <= -0.04)
     for label in range(group.max() + 1):
         members = np.flatnonzero(group == label)
-        mean = np.nan_to_num(observed_mean(curves[spread_over(members, _SAMPLE)]))
+        mean = np.nan_to_num(observed_mean(curves[members]))
         level = uniform_filter1d(mean, width)
         movement = uniform_filter1d((np.gradient(divide(level, scales[:, None]), axis=1) ** 2).sum(0), width)
         curves[members] -= level[:, search][:, [movement[search].argmin()]].astype(np.float32)

@@ -153,13 +153,13 @@ def _match_templates(shapes: _Shapes) -> tuple[float, np.ndarray, np.ndarray]:
     while len(free) >= MIN_BEATS and len(matches) < 2 * MAX_GROUPS:
         sample = np.random.default_rng(0).permutation(free)[:_SAMPLE]
         directions = shapes.directions(sample)
-        seed = np.maximum(directions @ directions.T - (2 * threshold - 1.1), 0).sum(1).argmax()
+        pairs = directions @ directions.T
+        seed = np.maximum(pairs - (2 * threshold - 1.1), 0).sum(1).argmax()
         template = shapes.template(sample[[seed]], np.zeros(1))
         for _ in range(3):
             scores, lags = shapes.match(template, sample)
-            # Noise lowers every correlation, so the first template sets the threshold by its own spread.
             if not matches:
-                threshold = float(np.clip(1 - 4 * (1 - np.quantile(scores, 0.75)), _LOOSEST, _MATCH))
+                threshold = _threshold(scores, pairs)
             members = scores >= min(threshold, scores.max())
             template = shapes.template(sample[members], lags[members])
         scores, lags = shapes.match(template, everyone)
@@ -169,3 +169,13 @@ def _match_templates(shapes: _Shapes) -> tuple[float, np.ndarray, np.ndarray]:
         free = free[scores[free] < threshold]
     scores, lags = np.array(matches).swapaxes(0, 1)
     return threshold, scores, lags
+
+
+def _threshold(scores: np.ndarray, pairs: np.ndarray) -> float:
+    """The correlation that counts as a match. Noise lowers every correlation, and so must lower this one.
+
+    Noise shows in the `scores` against the commonest template, unless that has under a quarter of the beats. It also
+    shows, more faintly, in each beat's correlation with its closest fellow among `pairs`.
+    """
+    fellow = np.median(np.sort(pairs, axis=1)[:, -2])
+    return float(np.clip(1 - min(4 * (1 - np.quantile(scores, 0.75)), 10 * (1 - fellow)), _LOOSEST, _MATCH))

@@ -19,7 +19,7 @@ _BLOCK = 300.0  # s
 _MARGIN = 10.0  # s on either side of a block, in which filters and thresholds settle
 _FLAT = 1.0  # s without any change, after which a lead counts as disconnected
 
-Progress = Callable[[float], object] | None
+Progress = Callable[[float], None] | None
 
 
 def stage(progress: Progress, start: float, stop: float) -> Progress:

@@ -4,11 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
 
+from .._checks import check_choice
 from ..averaging import frechet_mean, procrustes_mean
 from ..warps import Warp
 from ._beats import Beats
@@ -16,17 +17,13 @@ from ._cleaning import observed_mean
 from ._result import BeatAverage
 from ._signal import Progress, stage
 
-METHODS = ("gauss-newton", "descent", "procrustes")
-
 _BATCH = 2_500_000  # samples solved at once: half an hour of two leads fits
 
 
 def check_method(method: str, smoothing: str | None) -> None:
     """Refuse a bad choice before any work is done."""
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, got {method!r}")
-    if smoothing not in ("auto", "wavelet", "fourier", None):
-        raise ValueError(f"smoothing must be 'auto', 'wavelet', 'fourier' or None, got {smoothing!r}")
+    check_choice("method", method, ("gauss-newton", "descent", "procrustes"))
+    check_choice("smoothing", smoothing, ("auto", "wavelet", "fourier", None))
     if smoothing not in ("auto", None) and method != "descent":
         raise ValueError(f"smoothing {smoothing!r} needs method 'descent', got method {method!r}")
 
@@ -42,20 +39,15 @@ def solve_beats(
 ) -> list[BeatAverage]:
     """The average of each record. Those with the same number of leads and window length share batches."""
     check_method(method, smoothing)
+    solve = procrustes_mean if method == "procrustes" else partial(frechet_mean, method=method, smoothing=smoothing)
     tallies = [_Tally(beats) for beats in records]
     total, done = sum(int((beats.group >= 0).sum()) for beats in records), 0
     for batch in _batches([part for tally in tallies for part in _parts(tally)]):
         sizes = [len(part.members) for part in batch]
         curves = torch.from_numpy(np.concatenate([part.curves() for part in batch])).to(device)
         groups = torch.from_numpy(np.repeat(np.arange(len(batch)), sizes)).to(device)
-        options: dict[str, Any] = {"warp": warp, "mask": ~curves.isnan(), "groups": groups}
-        if method == "descent" and smoothing != "auto":
-            options["smoothing"] = smoothing
-        if method == "procrustes":
-            result = procrustes_mean(curves, **options)
-        else:
-            report = stage(progress, done / total, (done + len(curves)) / total)
-            result = frechet_mean(curves, method=method, progress=report, **options)
+        report = stage(progress, done / total, (done + len(curves)) / total)
+        result = solve(curves, warp=warp, mask=~curves.isnan(), groups=groups, progress=report)
 
         lower, upper = result.confidence_band()
         by_part = [values.numpy(force=True) for values in (result.mean, (upper - lower) / 2)]
@@ -66,8 +58,6 @@ def solve_beats(
         for part, *values in zip(batch, *by_part, *by_beat, strict=True):
             part.tally.add(part, *values, converged=bool(result.converged))
         done += len(curves)
-        if progress:
-            progress(done / total)
     return [tally.average() for tally in tallies]
 
 
