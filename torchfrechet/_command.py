@@ -67,7 +67,7 @@ def _average_record(path: str, source: str, folder: Path, options: Namespace) ->
     settings["peaks"] = "detected" if peaks is None else options.annotator or options.peaks.name
 
     bar = tqdm(
-        desc=record.name,
+        desc=folder.name,
         total=100,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
         leave=False,

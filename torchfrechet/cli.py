@@ -1,6 +1,8 @@
 """The `torchfrechet` command. Its work is imported only when asked for, so that `--help` is quick."""
 
 import argparse
+import gc
+import importlib
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     Bad usage exits with status 2.
     """
+    owns_process = argv is None
     argv = list(sys.argv[1:] if argv is None else argv)
     try:
         if argv and argv[0] in _LIGHTNING:
@@ -30,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             lightning.main(argv)
             return 0
         options = _parse(argv)
+        if owns_process:
+            _import_for_good("torchfrechet._command", "sleepecg")
         from ._command import average_records
 
         return average_records(options)
@@ -39,6 +44,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("torchfrechet: interrupted", file=sys.stderr)
         return 130
+
+
+def _import_for_good(*modules: str) -> None:
+    """Keep the garbage collector from going through the libraries' objects again and again, which costs seconds."""
+    gc.disable()
+    try:
+        for module in modules:
+            importlib.import_module(module)
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:
