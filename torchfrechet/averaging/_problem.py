@@ -51,6 +51,10 @@ class Problem:
                 mask[rows] = self.warp._read_mask(self.mask[rows], positions[rows])
         return replace(self, curves=curves, mask=mask)
 
+    def align(self, theta: Tensor) -> "Problem":
+        """The problem with each curve warped by φ_{-θ}."""
+        return self.read(self.warp._positions(self.length, -theta))
+
     def means(self) -> tuple[Tensor, Tensor]:
         """The mean of each group, `(groups, channels, length)`, and the weight of the curves observed there."""
         total, weight = self.groups.zeros(*self.curves.shape[1:]), self.groups.zeros(*self.curves.shape[1:])
@@ -62,7 +66,7 @@ class Problem:
 
     def distances(self, means: Tensor) -> Tensor:
         """The root-mean-square distance of each curve's channels from its group's mean, `(batch, channels)`."""
-        pieces = []
+        pieces, means = [], means.expand(self.groups.count, -1, -1)
         for rows in self.chunks():
             observed = self.observed(rows)
             gap = (self.curves[rows] - means[self.groups.labels[rows]]) * observed

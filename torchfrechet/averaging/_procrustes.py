@@ -26,7 +26,7 @@ def alternate(problem: Problem, max_iterations: int, progress: Callable[[float],
         if isinstance(problem.warp, TranslationWarp) and len(history) == 1:
             theta = _best_shifts(problem, template)
         theta = _fit(problem, template, theta)
-        aligned = problem.read(problem.warp._positions(problem.length, -theta))
+        aligned = problem.align(theta)
         history.append(aligned.criterion())
         converged = history[-2] - history[-1] <= TOLERANCE * history[-2] + 1e-6 * history[0]
         progress(1 - 0.8 ** len(history))
@@ -62,7 +62,7 @@ def _fit(problem: Problem, template: Tensor, theta: Tensor, steps: int = 6) -> T
         trial = theta + step[..., 0].clamp(-0.05, 0.05)
         if isinstance(warp, DiffeomorphicWarp):  # nothing else keeps the warps from collapsing
             trial = trial.where(steepness(warp._control(trial))[:, None] < 5, theta)
-        moved = problem.read(warp._map(grid, -trial))
+        moved = problem.align(trial)
         better = (moved.distances(template).square().sum(1) < aligned.distances(template).square().sum(1))[:, None]
         theta, damping = trial.where(better, theta), (damping / 4).where(better, damping * 10)
     return theta

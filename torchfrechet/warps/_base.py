@@ -101,7 +101,7 @@ class Warp(nn.Module, ABC):
         return resample(curves, positions)
 
     def _read_mask(self, mask: Tensor, positions: Tensor) -> Tensor:
-        """Whether `_read` finds observed samples on both sides of each position."""
+        """Whether the sample nearest to each position was observed."""
         return resample_mask(mask, positions, self.periodic)
 
     def _as_theta(self, theta: Array, device: torch.device | None = None) -> Tensor:

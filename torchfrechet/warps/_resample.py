@@ -30,16 +30,11 @@ def resample(curves: Tensor, positions: Tensor) -> Tensor:
 
 
 def resample_mask(mask: Tensor, positions: Tensor, periodic: bool = False) -> Tensor:
-    """Whether the samples on both sides of `positions`, `(batch, m)`, are in `mask`, `(batch, channels, length)`."""
+    """`mask`, `(batch, channels, length)`, at the samples nearest to `positions`, `(batch, m)`."""
     length = mask.shape[-1]
-    samples = positions.detach().unsqueeze(1) * (length if periodic else length - 1)
-
-    def observed(index: Tensor) -> Tensor:
-        index = index.long() % length if periodic else index.long().clamp(0, length - 1)
-        return mask.gather(-1, index.expand(-1, mask.shape[1], -1))
-
-    # A position within rounding of a sample needs that sample alone
-    return observed((samples + 0.01).floor()) & observed((samples - 0.01).ceil())
+    nearest = (positions.detach().unsqueeze(1) * (length if periodic else length - 1)).round().long()
+    nearest = nearest % length if periodic else nearest.clamp(0, length - 1)
+    return mask.gather(-1, nearest.expand(-1, mask.shape[1], -1))
 
 
 def fill_gaps(curves: Tensor, mask: Tensor) -> Tensor:

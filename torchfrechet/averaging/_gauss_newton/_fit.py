@@ -11,31 +11,41 @@ from ._normal_equations import eliminate_gain_and_offset, products, tabulate
 from ._prior import Prior
 from ._scales import BLUR
 
-CAP = 3.0
-ALPHA = 3.0
+COARSE_TOLERANCE, FINE_TOLERANCE = 4.0, 1.0
+"""Of the steps' mean χ². A step of one standard error in a single parameter has a χ² of 1."""
 
 
 class Fit:
     """The state of the fit at one scale: a coarse one of `size` samples, or the curves' own if that is `None`."""
 
     def __init__(
-        self, problem: Problem, template: Tensor | None, prior: Prior, amplitudes: Tensor, size: int | None
+        self, problem: Problem, template: Tensor | None, prior: Prior, theta: Tensor, size: int | None
     ) -> None:
+        amplitudes = prior.amplitudes(theta)
         self.problem, self.prior, self.amplitudes, self.fine = problem, prior, amplitudes, size is None
         self.given = None if template is None else tabulate(template, problem.warp.periodic)
         self.noise = Noise(problem, order=min(4 if self.fine else 1, problem.length // 16))
         self.grid = problem.warp._grid(problem.length, amplitudes)
         self.offsets = amplitudes.new_zeros(problem.curves.shape[:2])
-        self.reach = CAP * (BLUR / size if size else 0.008)  # how far the linearisation is trusted
+        self.reach = 3 * (BLUR / size if size else 0.008)  # how far the linearisation is trusted
+        self.freedom = problem.groups.zeros()  # how many of a curve's parameters the data determine
         self.pace, self.last_step = torch.ones_like(amplitudes[:, :1]), torch.zeros_like(amplitudes)
 
+    @property
+    def theta(self) -> Tensor:
+        return self.amplitudes @ self.prior.modes
+
     def iterate(self, active: Tensor) -> Tensor:
-        """Move the curves of the `active` groups, and return the mean χ² of each group's steps."""
+        """Move the curves of the `active` groups, and return which groups have converged."""
         problem, rows = self.problem, self.problem.groups.rows(active)
         groups, chunks = problem.groups[rows], problem.groups.chunks(problem.curves[0].numel(), rows)
-        theta = self.amplitudes @ self.prior.modes
-        table = tabulate(self._templates(theta, chunks), problem.warp.periodic) if self.given is None else self.given
-        gram = self._measure(theta, table, chunks, rows)
+        theta = self.theta
+        # At the finest scale a first look learns the noise: a step that took it for white would align it
+        for _ in range(2 if self.fine and not self.noise.learnt else 1):
+            table = (
+                tabulate(self._templates(theta, chunks), problem.warp.periodic) if self.given is None else self.given
+            )
+            gram = self._measure(theta, table, chunks, rows)
         step, size, determined = self._step(gram, groups, rows)
         amplitudes = self.amplitudes[rows] + step
         if self.given is None:
@@ -44,7 +54,11 @@ class Fit:
         # Modes that a coarse scale, or a single curve, cannot see must be able to come back
         floor = 0.05 if self.given is not None else 1e-5 if self.fine else 1e-3
         self.prior.learn(groups, amplitudes, determined, active, floor)
-        return groups.mean(size)
+        before, self.freedom = self.freedom, groups.mean(determined.sum(1))
+        if not self.fine:
+            return groups.mean(size) <= COARSE_TOLERANCE
+        # While the prior still tightens, the warps are fitting noise, however small their steps
+        return (groups.mean(size) <= FINE_TOLERANCE) & (self.freedom >= 0.95 * before - 0.03)
 
     def _templates(self, theta: Tensor, chunks: list[Rows]) -> Tensor:
         """The means of the aligned curves; at the finest scale they favour the quiet curves, and are denoised."""
@@ -79,14 +93,18 @@ class Fit:
             gram, fitted = products(curves, mask, positions, jacobian, table, self.noise.taps, part.labels, fused=fused)
             gram, gains, offsets = eliminate_gain_and_offset(gram)
             residuals = torch.addcmul(curves - offsets[..., None], gains[..., None], fitted, value=-1)
-            variances.append(self.noise.variance(gram[..., -1, -1], mask))
+            variances.append(self.noise.variance(rows, gram[..., -1, -1]))
             part.add_to(power, self.noise.periodogram(residuals, mask) / variances[-1][..., None])
             grams.append(gram)
             self.offsets[rows] = offsets
         self.noise.learn(active_rows, torch.cat(variances), power)
         noise = self.noise.variances[active_rows]
+        labels = problem.groups.labels[active_rows]
         if not self.fine:  # here a large residual means a curve that has far to go, not one to give up on
-            noise = noise.minimum(ALPHA * self.noise.typical[problem.groups.labels[active_rows]])
+            noise = noise.minimum(3 * self.noise.typical[labels])
+        # A peak of few samples cannot be interpolated well, and the warps must not chase that error
+        interpolation_error = 0.05 * table[..., 3].abs().amax(-1).expand_as(self.noise.typical)
+        noise = noise + interpolation_error[labels] ** 2
         return (torch.cat(grams) / noise[..., None, None]).sum(1)
 
     def _step(self, gram: Tensor, groups: Groups, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:

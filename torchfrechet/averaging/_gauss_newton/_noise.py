@@ -30,15 +30,19 @@ class Noise:
         self.variances = curves.new_ones(curves.shape[:2])
         self.typical = curves.new_ones(problem.groups.count, curves.shape[1])
         self.taps = self.typical[..., None].clone()
+        self._counts = torch.cat([problem.observed(rows).sum(-1) for rows in problem.chunks()])
         self._power: Tensor | None = None  # of residuals whose whitened variance is one
         # Without a taper, the jump between a drifting curve's two ends would pass for white noise
         index = torch.arange(problem.length, dtype=curves.dtype, device=curves.device)
         taper = (torch.minimum(index + 1, problem.length - index) * (8 / problem.length)).clamp(max=1)
         self._taper = taper / taper.norm()
 
-    def variance(self, sum_of_squares: Tensor, mask: Tensor | None) -> Tensor:
-        count = self._problem.length if mask is None else mask.sum(-1).clamp(min=1)
-        return sum_of_squares.clamp(min=0) / count + FLOOR
+    @property
+    def learnt(self) -> bool:
+        return self._power is not None
+
+    def variance(self, rows: Rows, sum_of_squares: Tensor) -> Tensor:
+        return ratio(sum_of_squares.clamp(min=0), self._counts[rows]) + FLOOR
 
     def periodogram(self, residuals: Tensor, mask: Tensor | None) -> Tensor:
         """`(..., length // 2 + 1)`. White noise has its variance at every frequency."""
@@ -47,9 +51,10 @@ class Noise:
 
     def learn(self, rows: Rows, variances: Tensor, power: Tensor) -> None:
         """Take in the `variance` of these curves, and the groups' mean periodogram over that variance."""
-        groups = self._problem.groups[rows]
-        self.typical, self._power = groups.mean(variances.log()).exp(), power
-        self.variances[rows] = variances.lerp(self.typical[groups.labels], 1 / 6)  # no curve is trusted without limit
+        groups, counts = self._problem.groups[rows], self._counts[rows]
+        self.typical, self._power = ratio(groups.mean(counts * variances.log()), groups.mean(counts)).exp(), power
+        # No curve is trusted without limit, least of all one with few samples
+        self.variances[rows] = variances.lerp(self.typical[groups.labels], (8 / (8 + counts)).clamp(min=1 / 6))
         covariance = torch.fft.irfft(power, self._problem.length)[..., : self._order + 1]
         lags = torch.arange(self._order + 1, device=power.device)
         toeplitz = ratio(covariance, covariance[..., :1])[..., (lags[:, None] - lags).abs()]

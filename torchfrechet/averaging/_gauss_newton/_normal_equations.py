@@ -43,10 +43,7 @@ def products(
         warped templates f, like `curves`.
     """
     span = curves.shape[-1] - taps.shape[-1] + 1
-    observed = curves.new_ones(1, 1, span)
-    if mask is not None:  # a whitened sample needs all the samples under the filter
-        for lag in range(taps.shape[-1]):
-            observed = observed * mask[..., lag : lag + span]
+    observed = torch.ones_like(curves[:1, :1]) if mask is None else mask.to(curves.dtype)
     if fused:
         from . import _kernel
 
@@ -62,10 +59,10 @@ def products(
     fitted, slope = evaluate(pieces, cell, offset), evaluate_slope(pieces, cell, offset) * cells * inside
     others = torch.stack([fitted, torch.ones_like(fitted), curves - fitted], 2)
     rows, taps = torch.cat([slope[:, :, None] * jacobian[:, None], others], 2), taps[labels][..., None, None]
+    rows *= observed[:, :, None]
     white = rows[..., :span] * taps[:, :, 0]
     for lag in range(1, taps.shape[2]):
         white.addcmul_(rows[..., lag : lag + span], taps[:, :, lag])
-    white *= observed[:, :, None]
     return white @ white.mT, fitted
 
 

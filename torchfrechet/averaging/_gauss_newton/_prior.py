@@ -7,28 +7,29 @@ from ...warps import DiffeomorphicWarp, Warp
 from ...warps._field import n_cells
 from .._groups import Groups
 
-STEEP = 1.0
-"""Beyond this |v'|, a slope of e or 1/e, a penalty of the eighth power sets in."""
-TAU = 0.15
-
 
 class Prior:
     """Independent normal amplitudes for sine-shaped modes of θ, with a variance for each mode and group.
 
     The solver works on the amplitudes: θ = amplitudes @ modes. Modes are scaled so that variances start at one.
+    A further penalty, the sum of v'⁸ over the knots, is negligible for slopes between 1/2 and 2 and walls off 1/5 and 5,
+    unless the evidence is overwhelming.
     """
 
     def __init__(self, warp: Warp, n_groups: int, like: Tensor) -> None:
         k = torch.arange(1, warp.n_params + 1, dtype=like.dtype, device=like.device)
         modes = torch.sin(torch.pi * k[:, None] * k / (warp.n_params + 1))
         if isinstance(warp, DiffeomorphicWarp):
-            self.modes = modes * (TAU / (1 + (k / 3) ** 2) / warp.roughness(modes).sqrt())[:, None]
+            self.modes = modes * (0.15 / (1 + (k / 3) ** 2) / warp.roughness(modes).sqrt())[:, None]
             control = warp._control(self.modes)
-            self._steepness = control.diff() * (n_cells(control) / STEEP)
+            self._steepness = control.diff() * n_cells(control)
         else:
             self.modes, self._steepness = 0.05 * modes, modes[:, :0]
         self.variances = like.new_ones(n_groups, warp.n_params)
         self._neighbours = torch.exp(-0.5 * (k[:, None] - k) ** 2)
+
+    def amplitudes(self, theta: Tensor) -> Tensor:
+        return theta @ self.modes.T / self.modes.square().sum(1)  # the modes are orthogonal
 
     def penalty(self, amplitudes: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient, `(batch, p)`, and Hessian, `(batch, p, p)`, of the negative log-density."""

@@ -8,13 +8,13 @@ from torch import Tensor
 from .._problem import Problem
 
 SIZES = (32, 64, 256)
-BLUR = 1.9
+BLUR = 2.3
 """The standard deviation of a coarse scale's blur, in its own samples."""
 
 
-def coarse_sizes(length: int) -> list[int]:
-    """The number of samples of each coarse scale, were the curves long enough."""
-    return [size for size in SIZES if size <= max(length / 3, 64)]
+def scale_sizes(length: int) -> list[int | None]:
+    """The size of each coarse scale, and `None` for the curves as they are."""
+    return [*(size for size in SIZES if size <= max(length / 3, 64)), None]
 
 
 def standardize(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -23,18 +23,21 @@ def standardize(problem: Problem) -> tuple[Tensor, Tensor]:
     for rows in problem.chunks():
         centres.append(problem.curves[rows].mean(-1))
         spreads.append((problem.curves[rows] - centres[-1][..., None]).abs().mean(-1))
-    spread = torch.cat(spreads)
-    typical = problem.groups.median(spread)
+    centre, spread = torch.cat(centres), torch.cat(spreads)
+    low, minus_high, typical = problem.groups.median(torch.cat([centre, -centre, spread], 1)).chunk(3, 1)
     typical = typical.where(typical > 0, problem.groups.mean(spread))
-    return problem.groups.median(torch.cat(centres))[..., None], typical.where(typical > 0, 1)[..., None]
+    # Midway between the two medians, so that inverted curves are solved to the same bit
+    return (low - minus_high)[..., None] / 2, typical.where(typical > 0, 1)[..., None]
 
 
-def coarsen(problem: Problem, size: int) -> Problem:
-    """Blurred curves on `size` samples.
+def at_scale(problem: Problem, size: int | None) -> Problem:
+    """Blurred curves on `size` samples, or on their own if they have fewer.
 
     Blurring cancels a wave that goes up and down, as many a QRS does. So each channel is joined by another:
     the envelope of the detail that the blur removes.
     """
+    if size is None:
+        return problem
     width, length = BLUR / size, min(size, problem.length)
     blur = _blur(problem, problem.length, length, width)
     fine = min(3 * size, problem.length)
@@ -45,7 +48,8 @@ def coarsen(problem: Problem, size: int) -> Problem:
         part = problem.curves[rows]
         curves.append(torch.cat([part @ blur, (part @ detail).abs() @ envelope], 1))
         if problem.mask is not None:
-            seen = problem.observed(rows) @ blur > 0.7
+            density = problem.observed(rows) @ blur
+            seen = density > 0.7 * density.amax(-1, keepdim=True)  # scattered gaps are bridged, long ones are not
             masks.append(seen.repeat(1, 2, 1) if seen.shape[1] > 1 else seen)
     return replace(problem, curves=torch.cat(curves), mask=torch.cat(masks) if masks else None)
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...warps import TranslationWarp
 from .._groups import Groups
 from .._problem import Problem, Solution
 from .._robust import reweight
 from ._fit import Fit
 from ._prior import Prior
-from ._scales import coarse_sizes, coarsen, standardize
+from ._restarts import better_of, correlation_shifts
+from ._scales import at_scale, scale_sizes, standardize
 
-# A group has converged when its steps' mean χ² is below this: 1 is the uncertainty of a single parameter
-COARSE_TOLERANCE, FINE_TOLERANCE = 4.0, 1.0
 COARSE_ITERATIONS = 12
 
 
@@ -24,7 +24,7 @@ def average(problem: Problem, robust: bool, limit: int, progress: Callable[[floa
     if not wanted.any():
         return Solution(problem.zero_theta(), None, 0, "nothing to align")
     centre, spread = standardize(problem)
-    problem = replace(problem, curves=(problem.curves - centre[labels]).div_(spread[labels]))
+    problem = _rescaled(problem, centre[labels], spread[labels])
     return _solve(problem, None, wanted, robust, limit, progress)
 
 
@@ -34,8 +34,13 @@ def register(problem: Problem, template: Tensor, limit: int, progress: Callable[
     apart = Groups(torch.arange(len(ones), device=ones.device), ones, len(ones))
     target = replace(problem, curves=template, mask=None, groups=Groups(apart.labels[:1], ones[:1], 1))
     centre, spread = standardize(target)
-    problem = replace(problem, curves=(problem.curves - centre).div_(spread), groups=apart)
-    return _solve(problem, replace(target, curves=(template - centre) / spread), ones > 0, False, limit, progress)
+    problem, target = (_rescaled(item, centre, spread) for item in (replace(problem, groups=apart), target))
+    return _solve(problem, target, ones > 0, False, limit, progress)
+
+
+def _rescaled(problem: Problem, centre: Tensor, spread: Tensor) -> Problem:
+    # The clamp keeps the squares of the wildest artefact finite
+    return replace(problem, curves=(problem.curves - centre).div_(spread).clamp_(-1e6, 1e6))
 
 
 @torch.inference_mode()  # it trims the overhead of every operation
@@ -47,25 +52,26 @@ def _solve(
     limit: int,
     progress: Callable[[float], None],
 ) -> Solution:
-    amplitudes, prior = problem.zero_theta(), Prior(problem.warp, problem.groups.count, problem.curves)
+    theta, prior = problem.zero_theta(), Prior(problem.warp, problem.groups.count, problem.curves)
     counts, cut_short = torch.zeros_like(wanted, dtype=torch.long), torch.zeros_like(wanted)
-    sizes = [*coarse_sizes(problem.length), None]
+    sizes = scale_sizes(problem.length)
     for index, size in enumerate(sizes):
-        scale, template = (item and (item if size is None else coarsen(item, size)) for item in (problem, target))
-        assert scale is not None
+        scale, template = at_scale(problem, size), None if target is None else at_scale(target, size).curves
         if robust:
-            aligned = scale.read(scale.warp._positions(scale.length, -amplitudes @ prior.modes))
-            scale = replace(scale, groups=reweight(aligned).groups)
-        fit, active = Fit(scale, template and template.curves, prior, amplitudes, size), wanted
+            scale = replace(scale, groups=reweight(scale.align(theta)).groups)
+        if index > 0:  # a coarser scale that saw only noise has done harm
+            theta = better_of(scale, template, theta, torch.zeros_like(theta), margin=1)
+        if index == 1 and isinstance(problem.warp, TranslationWarp):
+            theta = better_of(scale, template, theta, correlation_shifts(scale, template, theta), margin=0.6)
+        fit, active = Fit(scale, template, prior, theta, size), wanted
         for iteration in range(limit + 1 if size is None else COARSE_ITERATIONS):
             cut_short |= active & (counts == limit)
             active = active & ~cut_short
             if not active.any():
                 break
             counts += active
-            active = active & ~(fit.iterate(active) <= (FINE_TOLERANCE if size is None else COARSE_TOLERANCE))
+            active = active & ~fit.iterate(active)
             progress((2**index * (2 - 0.7 ** (iteration + 1)) - 1) / 2 ** len(sizes))  # each scale doubles the work
-        amplitudes = fit.amplitudes
+        theta = fit.theta
     converged = not cut_short.any()
-    reason = "small step" if converged else "iteration limit"
-    return Solution(amplitudes @ prior.modes, None, int(counts.max()), reason, converged)
+    return Solution(theta, None, int(counts.max()), "small step" if converged else "iteration limit", converged)

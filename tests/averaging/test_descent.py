@@ -1,0 +1,26 @@
+import pytest
+import torch
+
+from torchfrechet import AdaptiveDescent, FrechetLoss, TranslationWarp, fourier_smooth, frechet_mean, wavelet_smooth
+
+
+@pytest.mark.parametrize("warp", [None, TranslationWarp()])
+@pytest.mark.parametrize(("smoothing", "smooth"), [("auto", wavelet_smooth), ("fourier", fourier_smooth)])
+def test_descent_is_the_optimizer_on_the_loss_of_the_smoothed_curves(warp, smoothing, smooth, beats):
+    curves = beats(n_curves=8, warp=warp).curves.double()
+    result = frechet_mean(curves, warp=warp, method="descent", smoothing=smoothing)
+    theta = torch.zeros_like(result.theta, requires_grad=True)
+    optimizer, smoothed = AdaptiveDescent([theta]), smooth(curves)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = FrechetLoss(result.warp)(smoothed, theta)
+        loss.backward()
+        return loss
+
+    while not optimizer.converged:
+        optimizer.step(closure)
+    assert result.history == pytest.approx(optimizer.history)
+    torch.testing.assert_close(result.theta, theta.detach())
+    torch.testing.assert_close(result.mean, result.warp(smoothed, -result.theta).mean(0))
+    assert result.theta.sum(0).abs().max() < 1e-12
