@@ -106,7 +106,7 @@ def test_the_kernels_are_the_torch_loop_for_any_size_and_order_of_points(n_basis
         warp = DiffeomorphicWarp(n_basis, integrator=integrator, stretch_ends=stretch_ends, steps=48)
         positions = warp.map_points(points, theta)
         results.append((positions, *torch.autograd.grad((positions * weights).sum(), (points, theta))))
-    torch.testing.assert_close(results[0][0], results[1][0], atol=1e-12, rtol=0)
+    torch.testing.assert_close(results[0][0], results[1][0], atol=1e-8, rtol=0)
     torch.testing.assert_close(*results, atol=2e-4, rtol=2e-4)
 
 

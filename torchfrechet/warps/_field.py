@@ -53,7 +53,7 @@ def step_counts(control: Tensor, refinement: float = 1.0) -> Tensor:
 
     The line is fitted to the worst errors on random fields. It also keeps step × |v'| far below 1, so nothing folds.
     """
-    return (refinement * (1.7 * steepness(control.detach()) + 0.5)).ceil()
+    return (refinement * (2 * steepness(control.detach()) + 0.5)).ceil()
 
 
 def default_refinement(dtype: torch.dtype) -> float:

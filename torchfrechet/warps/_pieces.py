@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
-Pieces = tuple[Tensor, Tensor, Tensor, Tensor]
+Pieces = tuple[Tensor, ...]
 """The coefficients of 1, u, u² and u³ in each cell, `(..., cells)`, where u is the offset into the cell."""
 
 
 def locate(x: Tensor, cells: int) -> tuple[Tensor, Tensor]:
-    """The cell of each `x`, given in units of cells, and the offset into it. Points outside stop at the ends."""
-    x = x.clamp(0, cells)
-    cell = x.detach().long().clamp(0, cells - 1)  # clamped as integers, so that NaN is a valid index too
-    return cell, x - cell
+    """The cell of each `x`, given in units of cells, and the offset into it. Outside, the end cells go on."""
+    start = x.detach().nan_to_num().clamp(0, cells - 1).floor()  # NaN stays in the offset, but is no index
+    return start.long(), x - start
 
 
 def evaluate(pieces: Pieces, cell: Tensor, offset: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ def interpolant(curves: Tensor) -> Pieces:
 def resample(curves: Tensor, positions: Tensor) -> Tensor:
     """`curves`, `(batch, channels, length)`, at `positions`, `(batch, m)`. Beyond [0, 1] the end values hold."""
     cells = curves.shape[-1] - 1
-    cell, offset = locate(positions.unsqueeze(1) * cells, cells)
+    cell, offset = locate(positions.unsqueeze(1).clamp(0, 1) * cells, cells)
     return evaluate(interpolant(curves), cell.expand(-1, curves.shape[1], -1), offset)
 
 

@@ -5,32 +5,52 @@ from torch import Tensor
 
 from .._checks import has_values
 from ._field import basis_values, default_refinement, field_pieces, n_cells, steepness, step_counts
-from ._pieces import evaluate, evaluate_slope, locate
+from ._pieces import Pieces, evaluate, evaluate_slope, locate
 
 STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 """For each stage, its weight in the step and how far along its velocity the next stage looks."""
 
-TRACED_STEPS = 12
-"""The count when the fields' steepness cannot be read; it keeps the tolerance up to a steepness of 6.7."""
+TRACED_STEPS = 16
+"""The count when the fields' steepness cannot be read; it keeps the tolerance up to a steepness of 7.7."""
 
 
 def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
-    """Carry `points`, `(batch, m)`, along the fields for unit time."""
-    readable = has_values(control)
+    """Carry `points`, `(batch, m)`, along the fields for unit time.
+
+    The field does not change with time, so every step is the same map. It is taken once, on a fine grid, and then
+    looked up, which costs the points one evaluation a step in place of four.
+    """
+    readable, refinement = has_values(control), default_refinement(control.dtype)
     if steps is None:
-        steps = int(step_counts(control, default_refinement(control.dtype)).max()) if readable else TRACED_STEPS
-    cells = n_cells(control)
-    pieces = field_pieces(control * (cells / steps))
-    x = start = points * cells
+        steps = int(step_counts(control, refinement).max()) if readable else TRACED_STEPS
+    parts = n_cells(control) * int(refinement) * max(4, 40 // n_cells(control))
+    step, moved = _tabulate_step(control, steps, parts), torch.zeros_like(points)
+    start = points * parts
     for _ in range(steps):
-        k1 = evaluate(pieces, *locate(x, cells))
-        k2 = evaluate(pieces, *locate(x.add(k1, alpha=0.5), cells))
-        k3 = evaluate(pieces, *locate(x.add(k2, alpha=0.5), cells))
-        k4 = evaluate(pieces, *locate(x + k3, cells))
-        x = x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=1 / 6)
-    positions = points.add(x - start, alpha=1 / cells)  # a zero field moves nothing, to the last bit
-    # A traced graph cannot raise, so a warp that might fold comes out as NaN
-    return positions if readable else positions.where(steepness(control).unsqueeze(1) <= steps, torch.nan)
+        moved = moved + evaluate(step, *locate(start + moved, parts))
+    if not readable:  # a traced graph cannot raise, so a warp that might fold comes out as NaN
+        moved = moved.where(steepness(control).unsqueeze(1) <= steps, torch.nan)
+    return points.add(moved, alpha=1 / parts)
+
+
+def _tabulate_step(control: Tensor, steps: int, parts: int) -> Pieces:
+    """How far one step moves a point, as a cubic in each of `parts` pieces of the window, and in units of them.
+
+    The pieces share the field's knots, so the cubics err only in the step's small second-order term.
+    """
+    cells = n_cells(control)
+    field = field_pieces(control * (cells / steps))
+    x = torch.linspace(0, cells, 3 * parts + 1, dtype=control.dtype, device=control.device).expand(control.shape[0], -1)
+    k1 = evaluate(field, *locate(x, cells))
+    k2 = evaluate(field, *locate(x.add(k1, alpha=0.5), cells))
+    k3 = evaluate(field, *locate(x.add(k2, alpha=0.5), cells))
+    k4 = evaluate(field, *locate(x + k3, cells))
+    moves = (k1 + k4).add(k2 + k3, alpha=2) * (parts / cells / 6)
+    # Newton's differences of the values at offsets 0, 1/3, 2/3 and 1
+    a = moves.narrow(1, 0, 3 * parts).unflatten(1, (parts, 3)).select(2, 0)
+    p, q, r = moves.diff().unflatten(1, (parts, 3)).unbind(2)
+    second, third = q - p, p + r - 2 * q
+    return a, 3 * p - 1.5 * second + third, 4.5 * (second - third), 4.5 * third
 
 
 def linearize(points: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:

@@ -54,7 +54,7 @@ def products(
         )
         return gram, fitted
     cells, pieces = table.shape[-2], table.expand(len(taps), -1, -1, -1)[labels].unbind(-1)
-    cell, offset = locate(positions[:, None] * cells, cells)
+    cell, offset = locate(positions[:, None].clamp(0, 1) * cells, cells)
     cell, inside = cell.expand_as(curves), ((positions >= 0) & (positions <= 1))[:, None]
     fitted, slope = evaluate(pieces, cell, offset), evaluate_slope(pieces, cell, offset) * cells * inside
     others = torch.stack([fitted, torch.ones_like(fitted), curves - fitted], 2)
