@@ -28,7 +28,7 @@ _MOST_BEATS = 30  # drawn in one panel
 
 # Inches. The layout is fixed because matplotlib's own takes seconds with dozens of panels.
 _PANEL, _GAP = np.array([2.5, 1.9]), 0.08
-_LEFT, _RIGHT, _ABOVE, _BELOW, _HEADER = 0.62, 0.1, 0.32, 0.55, 0.75
+_LEFT, _RIGHT, _ABOVE, _BELOW, _HEADER = 0.68, 0.15, 0.32, 0.6, 0.75
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,8 @@ def plot_average(
 
     layouts = [_layout(mean, leads) for mean in average.means]
     extent = np.max([(panel.column, panel.row) for panel in layouts[0]], axis=0) + 1
-    card = extent * (_PANEL + _GAP) + (_LEFT + _RIGHT, _ABOVE + _BELOW)
+    pitch = _PANEL + (_GAP if set(units) == {"mV"} else _LEFT + _RIGHT, _GAP)  # unknown units need a scale each
+    card = (extent - 1) * pitch + _PANEL + (_LEFT + _RIGHT, _ABOVE + _BELOW)
     down = math.ceil(len(layouts) / max(4 // count, 1))
     across = math.ceil(len(layouts) / down)
     size = np.array([max(across * card[0], 7), down * card[1] + _HEADER])
@@ -76,7 +77,7 @@ def plot_average(
         figure.text(left / size[0], (top + 0.08) / size[1], heading, size=10, weight="bold", **_PLAIN)
         limits = _limits(average, group, units)
         for panel in layout:
-            x, y = left + panel.column * (_PANEL[0] + _GAP), top - panel.row * (_PANEL[1] + _GAP) - _PANEL[1]
+            x, y = left + panel.column * pitch[0], top - panel.row * pitch[1] - _PANEL[1]
             axes = figure.add_axes((x / size[0], y / size[1], _PANEL[0] / size[0], _PANEL[1] / size[1]))
             axes.set(xlim=1000 * average.time[[0, -1]], ylim=limits[panel.lead])
             _draw_paper(axes, units[panel.lead])
@@ -184,12 +185,5 @@ def _label(axes: Axes, panel: _Panel, layout: list[_Panel], leads: list[str], un
         axes.set_xticks(_multiples(200 * math.ceil((right - left) / 1200), left + 10, right - 10))
         axes.set_xlabel("ms from the R peak", size=8)
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    if (panel.row, panel.column - 1) not in taken:
-        axes.set_ylabel("mV" if units[panel.lead] == "mV" else "unknown units", size=8)
-    elif set(units) == {"mV"}:
-        axes.yaxis.set_visible(False)
-    else:
-        axes.tick_params(axis="y", direction="in", pad=-3, labelsize=7)
-        for label in axes.get_yticklabels():
-            label.set_horizontalalignment("left")
-        axes.text(0.97, 0.09, "mV" if units[panel.lead] == "mV" else "unknown units", size=7, ha="right", **place)
+    axes.set_ylabel("mV" if units[panel.lead] == "mV" else "unknown units", size=8)
+    axes.yaxis.set_visible((panel.row, panel.column - 1) not in taken or set(units) != {"mV"})

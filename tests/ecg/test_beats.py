@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfrechet import ecg
+from torchfrechet.ecg import _beats
 from torchfrechet.ecg._beats import cut_beats
 from torchfrechet.ecg._cleaning import observed_mean
 
@@ -84,6 +85,15 @@ def test_a_neighbours_qrs_stays_out_of_the_mean(synthetic, given):
     peaks = {"none": None, "all": record.peaks, "only normal": record.peaks[~record.ventricular]}[given]
     beats = cut_beats(record.signal, 250, peaks, window=(0.3, 0.7))
     assert np.abs(plain_mean(beats)[0, beats.time > 0.42]).max() < 0.1  # unmasked, it would reach 0.8 mV
+
+
+def test_a_neighbour_that_went_undetected_stays_out_too(synthetic, monkeypatch):
+    monkeypatch.setattr(_beats, "_beats_not_among", lambda *arguments: np.empty(0, int))
+    record = synthetic.record(seconds=12)
+    record.signal[0] += np.exp(-0.5 * ((np.arange(3000) - record.peaks[5] - 120) / 4) ** 2)
+    beats = cut_beats(record.signal, 250, record.peaks)
+    assert (beats.group == 0).all()
+    assert np.abs(plain_mean(beats)[0, beats.time > 0.42]).max() < 0.03  # unmasked, it would reach 0.09 mV
 
 
 def test_roughly_placed_peaks_are_kept_and_the_beats_cut_where_they_match(synthetic):

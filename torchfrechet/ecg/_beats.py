@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._candidates import find_candidates
-from ._cleaning import drop_noisy_leads, drop_thin_support, zero_isoelectric_level
+from ._cleaning import drop_noisy_leads, drop_strays, drop_thin_support, zero_isoelectric_level
 from ._detection import NOISE, find_peaks, stand_out
 from ._grouping import by_size, group_beats
 from ._signal import MIN_BEATS, Progress, as_leads, blocks, lead_spans, stage
@@ -73,6 +73,7 @@ def cut_beats(
         causes = ", ".join(f"{cause}: {count}" for cause, count in Counter(reason.tolist()).items())
         raise ValueError(f"too few beats: a mean needs {MIN_BEATS} of one shape, and all were left out ({causes})")
     curves[group < 0] = np.nan
+    drop_strays(curves, group, steps / fs, scales)
     drop_thin_support(curves, group)
     zero_isoelectric_level(curves, group, steps / fs, scales)
     return Beats(curves, np.where(lead_spans(signal) == 0, 0, scales), fs, steps / fs, peaks, origins, group, reason)

@@ -15,6 +15,10 @@ def observed_mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
     return values.sum(axis, dtype=float, where=observed) / np.where(counts > 0, counts, np.nan)
 
 
+def _observed_median(values: np.ndarray) -> np.ndarray:
+    return np.ma.median(np.ma.masked_invalid(values.astype(float)), axis=0).filled(np.nan)
+
+
 def spread_over(members: np.ndarray, most: int) -> np.ndarray:
     """At most `most` of `members`, evenly spaced from the first to the last."""
     return members[np.linspace(0, len(members) - 1, min(most, len(members))).astype(int)]
@@ -30,13 +34,27 @@ def drop_noisy_leads(curves: np.ndarray, group: np.ndarray) -> np.ndarray:
         members = np.flatnonzero((group == label) & ~np.isnan(curves[:, lead]).all(1))
         if not len(members):
             continue
-        sample = np.ma.masked_invalid(curves[spread_over(members, _SAMPLE), lead].astype(float))
-        median = np.ma.median(sample, axis=0).filled(np.nan)
+        median = _observed_median(curves[spread_over(members, _SAMPLE), lead])
         size = np.sqrt(observed_mean(median**2))
         distance = np.sqrt(observed_mean((curves[members, lead] - median) ** 2, axis=1))
         curves[members[distance > max(5 * np.median(distance), size)], lead] = np.nan
         distances[members, lead] = np.maximum(distance, 0.01 * size)
-    return np.ma.median(np.ma.masked_invalid(distances), axis=0).filled(np.nan)
+    return _observed_median(distances)
+
+
+def drop_strays(curves: np.ndarray, group: np.ndarray, time: np.ndarray, scales: np.ndarray) -> None:
+    """Mask, in place, a beat's end from where it strays by half a QRS, as at a neighbour that went undetected."""
+    for label in range(group.max() + 1):
+        members = np.flatnonzero(group == label)
+        medians = _observed_median(curves[spread_over(members, _SAMPLE)])
+        strays = np.zeros((len(members), len(time)), bool)
+        for lead, median in enumerate(medians):
+            limit = max(np.ptp(np.nan_to_num(median)) / 2, 6 * scales[lead])
+            strays |= np.abs(curves[members, lead] - median) > limit
+        for beat, times in zip(members[strays.any(1)], strays[strays.any(1)], strict=True):
+            start = time[times & (time < -0.2)].max(initial=-np.inf) + 0.06
+            stop = time[times & (time > 0.2)].min(initial=np.inf) - 0.06
+            curves[beat][:, (time < start) | (time > stop)] = np.nan
 
 
 def drop_thin_support(curves: np.ndarray, group: np.ndarray) -> None:
