@@ -6,17 +6,20 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import Array, as_curves, at_least_float32, check_integer, check_number, with_channels
+from ._encoder import Encoder
 from .warps._base import Warp, check_warp
 from .warps._diffeomorphic import DiffeomorphicWarp
 from .warps._field import steepness
 from .warps._rk4 import TRACED_STEPS
 
-# Stored weights depend on these two
-ENCODER_LENGTH = 128
 HEAD_SCALE = 0.1
-"""Brings the head's output to the size of θ, so that the layer can share a learning rate with the model around it."""
+"""Brings the head's output to the size of θ, so that the layer can share a learning rate with the model around it.
+
+Stored weights depend on it.
+"""
 
 MOMENTUM = 0.1
+"""The share of each training batch in `running_mean`."""
 
 
 class RegistrationLayer(nn.Module):
@@ -60,7 +63,7 @@ class RegistrationLayer(nn.Module):
         if encoder is not None and not isinstance(encoder, nn.Module):
             raise TypeError(f"encoder must be an nn.Module instance, got {encoder!r}")
         self.channels, self.warp, self._limit = int(channels), warp, _size_limit(warp, max_slope, max_shift)
-        self.encoder = _Encoder(channels, features) if encoder is None else encoder
+        self.encoder = Encoder(channels, features) if encoder is None else encoder
         self.head = nn.Linear(features, warp.n_params, bias=False)  # centring would cancel a bias
         self.register_buffer("running_mean", torch.empty(warp.n_params))
         self.reset_parameters()
@@ -112,45 +115,6 @@ class RegistrationLayer(nn.Module):
         mean = theta.mean(0)
         self.running_mean.lerp_(mean.detach().to(self.running_mean.dtype), MOMENTUM)
         return theta - mean
-
-
-class _Encoder(nn.Module):
-    """Strided convolutions, flattened rather than pooled, since a warp depends on where things are."""
-
-    def __init__(self, channels: int, features: int) -> None:
-        super().__init__()
-        self.layers = nn.Sequential(
-            nn.Conv1d(channels, 16, 7, stride=2, padding=3),
-            nn.SiLU(),
-            nn.Conv1d(16, 32, 5, stride=2, padding=2),
-            nn.SiLU(),
-            nn.Conv1d(32, 32, 5, stride=2, padding=2),
-            nn.SiLU(),
-            nn.Flatten(),
-            nn.Linear(32 * ENCODER_LENGTH // 8, features),
-            nn.LayerNorm(features),
-            nn.SiLU(),
-        )
-
-    def forward(self, curves: Tensor) -> Tensor:
-        return self.layers(_resize(_standardize(at_least_float32(curves)), ENCODER_LENGTH).to(curves.dtype))
-
-
-def _standardize(curves: Tensor) -> Tensor:
-    """Zero mean in each channel and unit variance over them all, whatever the units; flat curves give zeros."""
-    curves = curves - curves.narrow(-1, 0, 1)  # exact for a flat curve, which its rounded mean is not
-    curves = curves - curves.mean(-1, keepdim=True)
-    peak = curves.detach().abs().amax((1, 2), keepdim=True)
-    curves = curves / peak.where(peak > 0, 1)  # so that the squares neither overflow nor vanish
-    return curves * (curves.square().mean((1, 2), keepdim=True) + (peak == 0)).rsqrt()
-
-
-def _resize(curves: Tensor, length: int) -> Tensor:
-    """Linear interpolation, with its kernel widened against aliasing when `curves` are longer than `length`."""
-    old, new = (torch.arange(n, dtype=curves.dtype, device=curves.device) / (n - 1) for n in (curves.shape[-1], length))
-    distance = (old.unsqueeze(1) - new).abs() * (torch.sym_min(curves.shape[-1], length) - 1)
-    weights = (1 - distance).clamp(min=0)
-    return curves @ (weights / weights.sum(0))
 
 
 def _size_limit(warp: Warp, max_slope: float | None, max_shift: float | None) -> float:
