@@ -61,7 +61,8 @@ def plot_average(
 
     layouts = [_layout(mean, leads) for mean in average.means]
     extent = np.max([(panel.column, panel.row) for panel in layouts[0]], axis=0) + 1
-    pitch = _PANEL + (_GAP if set(units) == {"mV"} else _LEFT + _RIGHT, _GAP)  # unknown units need a scale each
+    gap = _GAP if set(units) == {"mV"} else _LEFT + _RIGHT  # unknown units need a scale each
+    pitch = _PANEL + np.array([gap, _GAP])
     card = (extent - 1) * pitch + _PANEL + (_LEFT + _RIGHT, _ABOVE + _BELOW)
     down = math.ceil(len(layouts) / max(4 // count, 1))
     across = math.ceil(len(layouts) / down)
