@@ -1,0 +1,155 @@
+"""A small convolutional beat classifier, with or without a registration layer in front."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, logsigmoid
+
+from .._checks import check_number
+from .._report import _write_csv
+from ..layer import RegistrationLayer
+from ..loss import FrechetLoss
+from ..warps import DiffeomorphicWarp
+from ._figures import draw_confusion
+from ._labelled import CLASSES, N_INTERVALS, TIME
+from ._patients import CONDITIONS
+from ._places import run_folder
+from ._sharing import collect
+
+
+class BeatClassifier(LightningModule):
+    """Classify each beat of a `LabelledBeats` as N, S, V or F, from its shape and its RR intervals.
+
+    `validate` and `test` log sensitivity, positive predictivity and macro-F1, and draw `confusion.png`. `predict`
+    writes `predictions.csv`.
+
+    Args:
+        registration: Align the beats with a `RegistrationLayer` first.
+        alignment_weight: The weight of the layer's `FrechetLoss`, within each record and class.
+        learning_rate: The peak of AdamW's one-cycle schedule.
+    """
+
+    def __init__(
+        self, *, registration: bool = True, alignment_weight: float = 30.0, learning_rate: float = 3e-3
+    ) -> None:
+        super().__init__()
+        check_number("alignment_weight", alignment_weight, 0, inclusive=True)
+        check_number("learning_rate", learning_rate, 0)
+        self.save_hyperparameters()
+        self.alignment_weight, self.learning_rate = alignment_weight, learning_rate
+        self.network = _Network()  # first, so that a seed gives it the same start with and without the layer
+        warp = DiffeomorphicWarp(6, integrator="fast", stretch_ends=True)
+        self.layer = RegistrationLayer(1, warp=warp) if registration else None
+        self.alignment_loss = FrechetLoss(warp)
+        self._results: list[Any] = []
+
+    def forward(self, batch: dict[str, Tensor]) -> Tensor:
+        """Return the logits, `(batch, 4)`.
+
+        Args:
+            batch: `beats`, `(batch, 1, 96)`; `intervals`, `(batch, 6)`; `medians`, `(records, 1, 96)`, the median
+                beat of each record; and `owners`, `(batch,)`, each beat's row of `medians`.
+        """
+        return self._classify(batch)[0]
+
+    def _classify(self, batch: dict[str, Tensor]) -> tuple[Tensor, Tensor | None]:
+        count, curves, theta = len(batch["beats"]), torch.cat([batch["beats"], batch["medians"]]), None
+        if self.layer is not None:
+            theta = self.layer.predict_theta(curves)
+            curves, theta = self.layer.warp(curves, -theta), theta[:count]
+        return self.network(curves[:count], curves[count:][batch["owners"]], batch["intervals"]), theta
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=0.05)
+        steps = int(self.trainer.estimated_stepping_batches)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.learning_rate, total_steps=steps)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def training_step(self, batch: dict[str, Tensor]) -> Tensor:
+        (logits, theta), labels, weights = self._classify(batch), batch["labels"], batch["weights"]
+        loss = (weights * cross_entropy(logits, labels, reduction="none")).sum() / weights.sum()
+        self.log("cross_entropy", loss, prog_bar=True)
+        if theta is None:
+            return loss
+        variance = self.alignment_loss(batch["beats"], theta, groups=batch["owners"] * len(CLASSES) + labels)
+        self.log("variance", variance)
+        return loss + self.alignment_weight * variance
+
+    def validation_step(self, batch: dict[str, Any]) -> None:
+        for condition, view in batch.get("views", {}).items():
+            self._results.append((condition, confusion(view["labels"], self(view).argmax(1))))
+
+    def test_step(self, batch: dict[str, Any]) -> None:
+        self.validation_step(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self._score("validation")
+
+    def on_test_epoch_end(self) -> None:
+        self._score("test")
+
+    def _score(self, split: str) -> None:
+        results, self._results = collect(self._results), []
+        totals = {name: np.sum([counts for of, counts in results if of == name], 0) for name in CONDITIONS}
+        for name, counts in totals.items():
+            self.log_dict({f"{split}/{name}/{key}": value for key, value in scores(counts).items()}, sync_dist=True)
+        if self.trainer.is_global_zero and not self.trainer.sanity_checking:
+            titled = {f"{split}, {name} peaks": counts for name, counts in totals.items()}
+            draw_confusion(titled, list(CLASSES)).savefig(run_folder(self.trainer) / "confusion.png")
+
+    def predict_step(self, batch: dict[str, Any]) -> Tensor:
+        """Return the class probabilities of one record's beats, `(beats, 4)`."""
+        if not batch:
+            return torch.zeros(0, len(CLASSES))
+        view, names = batch["views"]["labelled"], [*CLASSES, "Q"]
+        probabilities = self(view).softmax(1)
+        beats = zip(batch["peaks"].tolist(), view["labels"].tolist(), probabilities.argmax(1).tolist(), strict=True)
+        self._results += [[batch["record"], peak, names[label], names[guess]] for peak, label, guess in beats]
+        return probabilities
+
+    def on_predict_end(self) -> None:
+        rows, self._results = sorted(collect(self._results)), []
+        if self.trainer.is_global_zero:
+            _write_csv(run_folder(self.trainer) / "predictions.csv", ["record", "sample", "label", "predicted"], rows)
+
+
+class _Network(nn.Module):
+    """Shape and rhythm choose between V, F and the rest, and rhythm alone splits the rest into N and S.
+
+    So few patients have S beats that a network which may use their shape learns the patients instead.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        stages = [_stage(2, 16, 7), _stage(16, 32, 5), _stage(32, 32, 5)]
+        self.shape = nn.Sequential(*stages, nn.Flatten(), nn.Dropout(0.3), nn.Linear(4 * len(TIME), 16), nn.ReLU())
+        self.rhythm = nn.Sequential(nn.Linear(N_INTERVALS, 16), nn.ReLU())
+        self.origin, self.premature = nn.Linear(32, 3), nn.Linear(16, 1)
+
+    def forward(self, beats: Tensor, medians: Tensor, intervals: Tensor) -> Tensor:
+        shape, rhythm = self.shape(torch.cat([beats, beats - medians], 1)), self.rhythm(intervals)
+        origin, premature = self.origin(torch.cat([shape, rhythm], 1)), self.premature(rhythm)
+        return torch.cat([origin[:, :1] + logsigmoid(torch.cat([-premature, premature], 1)), origin[:, 1:]], 1)
+
+
+def _stage(inputs: int, outputs: int, width: int) -> nn.Module:
+    convolution = nn.Conv1d(inputs, outputs, width, stride=2, padding=width // 2, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm1d(outputs), nn.ReLU())
+
+
+def confusion(labels: Tensor, predicted: Tensor) -> np.ndarray:
+    """Counts, `(true, predicted)`, of the beats that have a class."""
+    size = len(CLASSES)
+    return np.bincount((size * labels + predicted)[labels >= 0].cpu().numpy(), minlength=size**2).reshape(size, size)
+
+
+def scores(counts: np.ndarray) -> dict[str, float]:
+    """Macro-F1, and each class's sensitivity and positive predictivity. A ratio with nothing to count is 0."""
+    right, true, predicted = counts.diagonal(), counts.sum(1).clip(1), counts.sum(0).clip(1)
+    result = {"macro_f1": float(np.mean(2 * right / (true + predicted)))}
+    for name, sensitivity, predictivity in zip(CLASSES, right / true, right / predicted, strict=True):
+        result |= {f"{name}_sensitivity": float(sensitivity), f"{name}_predictivity": float(predictivity)}
+    return result

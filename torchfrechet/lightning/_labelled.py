@@ -1,0 +1,90 @@
+"""A record's labelled beats, as the classifier sees them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from ..augment import RandomWarp
+from ..ecg import read_record
+from ..ecg._reading.annotations import _BEATS
+from ..ecg._reading.paths import naming, parsing
+from ..ecg._reading.wfdb_format import import_wfdb, record_name
+from ..ecg._signal import MIN_BEATS, as_leads, blocks
+
+CLASSES = {"N": "NLRBej", "S": "AaJSn", "V": "VEr", "F": "F"}
+"""The AAMI classes and their WFDB symbols. Other beats (class Q: paced or unclassifiable) get the label -1."""
+
+# Stored weights depend on these
+TIME = (np.arange(96) - 36) / 120  # s from the peak
+BAND = (0.5, 40.0)  # Hz
+N_INTERVALS = 6
+
+JITTER = 0.04  # s
+STRENGTH = 0.02  # of `RandomWarp`
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledRecord:
+    name: str
+    signal: np.ndarray  # (samples,), filtered, in units of a typical beat's height
+    fs: float
+    peaks: np.ndarray
+    labels: np.ndarray
+
+    def view(self, rows: np.ndarray, disturbance: float) -> dict[str, torch.Tensor]:
+        """The classifier's inputs for the beats `rows`, drawing on torch's generator.
+
+        A `disturbance` of 1 moves every peak by up to `JITTER` and warps every beat. All inputs follow from the moved
+        peaks, as they would from a detector's.
+        """
+        peaks = self.peaks + disturbance * JITTER * self.fs * (2 * torch.rand(len(self.peaks)).numpy() - 1)
+        warp = RandomWarp(disturbance * STRENGTH)
+        sample = np.linspace(0, len(peaks) - 1, 64).astype(int)
+        beats = warp(torch.from_numpy(_cut(self.signal, self.fs, peaks[np.r_[rows, sample]])))[:, None]
+        return {
+            "beats": beats[: len(rows)],
+            "medians": beats[len(rows) :].median(0, keepdim=True).values,
+            "owners": torch.zeros(len(rows), dtype=torch.long),
+            "intervals": torch.from_numpy(_intervals(peaks / self.fs)[rows]),
+            "labels": torch.from_numpy(self.labels[rows]),
+        }
+
+
+def read_labelled(header: Path, lead: str) -> LabelledRecord:
+    record = read_record(header, leads=lead)
+    file = header.with_suffix(".atr")
+    if not file.is_file():
+        raise FileNotFoundError(f"{file}: no such annotation file")
+    with naming(file):
+        with parsing("WFDB annotation file"):
+            marks = import_wfdb().rdann(record_name(file), "atr")
+        is_beat = np.isin(marks.symbol, _BEATS)
+        peaks = np.rint(marks.sample[is_beat] * record.fs / (marks.fs or record.fs)).astype(np.int64)
+        if len(peaks) < MIN_BEATS or peaks.max() >= record.signal.shape[1]:
+            raise ValueError(f"it must mark at least {MIN_BEATS} beats, all inside the record")
+        pieces = blocks(as_leads(record.signal, record.fs), record.fs)
+        signal = np.concatenate([one.band(*BAND)[0, one.start - one.offset : one.stop - one.offset] for one in pieces])
+    symbols = np.array(marks.symbol)[is_beat]
+    labels = np.select([np.isin(symbols, list(members)) for members in CLASSES.values()], range(len(CLASSES)), -1)
+    height = np.median(np.ptp(_cut(signal, record.fs, peaks), axis=1))
+    if not height > 0:
+        raise ValueError(f"{header}: lead {lead} is flat at most of the marked beats")
+    return LabelledRecord(record.name, (signal / height).astype(np.float32), record.fs, peaks, labels)
+
+
+def _cut(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray:
+    beats = signal[np.rint(peaks[:, None] + TIME * fs).astype(int).clip(0, len(signal) - 1)]
+    return beats - np.median(beats, axis=1, keepdims=True)
+
+
+def _intervals(times: np.ndarray) -> np.ndarray:
+    """`(beats, N_INTERVALS)`: logarithms of ratios of RR intervals, so that the patient's heart rate cancels."""
+    gaps = np.pad(np.diff(times).clip(0.15, 3), (2, 1), "edge")
+    earlier, before, after = np.log([gaps[:-2], gaps[1:-1], gaps[2:]])
+    local, overall = np.log(uniform_filter1d(gaps[1:-1], 11)), np.log(gaps.mean())
+    irregularity = 2 * median_filter(np.abs(before - earlier), 31)
+    ratios = [before - local, after - local, earlier - local, before - overall, after - overall, irregularity]
+    return 4 * np.stack(ratios, 1).clip(-1, 1).astype(np.float32)
