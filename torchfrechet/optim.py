@@ -56,7 +56,7 @@ class AdaptiveDescent(torch.optim.Optimizer):
 
     @property
     def stop_reason(self) -> str | None:
-        """`None` while it runs; then `"small decrease"`, `"no decrease"`, `"zero gradient"` or `"backtracking failed"`."""
+        """`None` at first; then "small decrease", "no decrease", "zero gradient" or "backtracking failed"."""
         return _REASONS[self._progress.get("stop", 0)]
 
     @property
@@ -82,8 +82,15 @@ class AdaptiveDescent(torch.optim.Optimizer):
         """
         if closure is None:
             raise TypeError("closure is required: each trial step evaluates the loss again")
-        evaluate = torch.enable_grad()(closure)
-        loss = torch.as_tensor(evaluate()).detach()
+
+        @torch.enable_grad()
+        def evaluate() -> Tensor:
+            value = closure()
+            return (
+                value.detach() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
+            )
+
+        loss = evaluate()
         if self.stop_reason is not None:
             return loss
         params = [param for param in self.param_groups[0]["params"] if param.grad is not None]
@@ -108,7 +115,7 @@ class AdaptiveDescent(torch.optim.Optimizer):
             self._stop("small decrease")
         return accepted
 
-    def _backtrack(self, params: list[Tensor], evaluate: Callable[[], Any], current: float) -> Tensor | None:
+    def _backtrack(self, params: list[Tensor], evaluate: Callable[[], Tensor], current: float) -> Tensor | None:
         """Move to the first trial whose loss is no higher, and return that loss; else stay and return `None`."""
         group = self.param_groups[0]
         starts = [(param, param.clone(), param.grad.clone()) for param in params if param.grad is not None]
@@ -117,7 +124,7 @@ class AdaptiveDescent(torch.optim.Optimizer):
             for _ in range(group["max_backtracks"] + 1):
                 for param, start, gradient in starts:
                     param.copy_(start - self._progress["delta"] * gradient)
-                trial = torch.as_tensor(evaluate()).detach()
+                trial = evaluate()
                 if math.isfinite(trial) and float(trial) <= current:
                     accepted = trial
                     return accepted

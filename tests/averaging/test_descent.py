@@ -7,7 +7,7 @@ from torchfrechet import AdaptiveDescent, FrechetLoss, TranslationWarp, fourier_
 @pytest.mark.parametrize("warp", [None, TranslationWarp()])
 @pytest.mark.parametrize(("smoothing", "smooth"), [("auto", wavelet_smooth), ("fourier", fourier_smooth)])
 def test_descent_is_the_optimizer_on_the_loss_of_the_smoothed_curves(warp, smoothing, smooth, beats):
-    curves = beats(n_curves=8, warp=warp).curves.double()
+    curves = beats(n_curves=6, length=80, spread=0.01, warp=warp).curves.double()
     result = frechet_mean(curves, warp=warp, method="descent", smoothing=smoothing)
     theta = torch.zeros_like(result.theta, requires_grad=True)
     optimizer, smoothed = AdaptiveDescent([theta]), smooth(curves)

@@ -88,6 +88,16 @@ def test_every_run_and_grad_mode_gives_the_same_result(average, mode, beats):
     assert torch.equal(curves, before)
 
 
+@pytest.mark.parametrize("warp", [DiffeomorphicWarp(5, integrator="rk4"), TranslationWarp()], ids=repr)
+def test_every_tensor_is_made_on_the_curves_device(average, warp, beats):
+    curves, mask = beats(n_curves=6, length=48, spread=0.005).curves, torch.rand(6, 48) > 0.1
+    options = {"warp": warp, "mask": mask, "groups": torch.arange(6) % 2}
+    with torch.device("meta"):  # a tensor made without a device would clash
+        result = average(curves, **options)
+        outputs = result.mean, *result.confidence_band(), result.apply(curves)
+    assert {output.device.type for output in outputs} == {"cpu"}
+
+
 def test_numpy_integers_and_half_precision_are_taken(average, beats):
     counts = (1000 * beats(n_curves=6).curves).numpy().astype(np.int16)
     assert torch.equal(average(counts).mean, average(torch.tensor(counts).float()).mean)

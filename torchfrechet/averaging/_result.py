@@ -131,7 +131,7 @@ class Alignment:
         freedom = weight**2 / squared_weight - 1
         freedom = freedom.where(freedom > 1e-3, torch.nan)
         distinct, index = freedom.nan_to_num(-1).unique(return_inverse=True)
-        quantile = torch.as_tensor(stdtrit(distinct.cpu().numpy(), (1 + level) / 2)).to(mean)[index]
+        quantile = torch.from_numpy(stdtrit(distinct.cpu().numpy(), (1 + level) / 2)).to(mean)[index]
         half = quantile * unit * (scatter * (1 + 1 / freedom)).sqrt() / weight
         return (mean - half).view_as(self.mean).to(self.mean.dtype), (mean + half).view_as(self.mean).to(
             self.mean.dtype

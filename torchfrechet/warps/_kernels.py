@@ -17,7 +17,8 @@ Floats = NDArray[Any]
 Lanes = Any
 
 # Helpers borrow their arrays: without the runtime (_nrt) they do not count references in the inner loops
-_helper = numba.njit(error_model="numpy", forceinline=True, _nrt=False, no_cpython_wrapper=True)
+_HELPER: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+_helper = numba.njit(**_HELPER)
 
 
 def kernel(function: Callable[..., None]) -> Any:

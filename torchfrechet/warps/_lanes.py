@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+intrinsic: Any = extending.intrinsic  # its type stubs do not know that callers leave out the first argument
 
 WIDTH = 32
 _CONTRACT = ("contract",)  # allow fused multiply-adds, and nothing else of fast-math

@@ -12,8 +12,8 @@ class Prior:
     """Independent normal amplitudes for sine-shaped modes of θ, with a variance for each mode and group.
 
     The solver works on the amplitudes: θ = amplitudes @ modes. Modes are scaled so that variances start at one.
-    A further penalty, the sum of v'⁸ over the knots, is negligible for slopes between 1/2 and 2 and walls off 1/5 and 5,
-    unless the evidence is overwhelming.
+    A further penalty, the sum of v'⁸ over the knots, is negligible for slopes between 1/2 and 2 and walls off
+    1/5 and 5, unless the evidence is overwhelming.
     """
 
     def __init__(self, warp: Warp, n_groups: int, like: Tensor) -> None:

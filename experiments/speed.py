@@ -1,0 +1,197 @@
+"""Speed and memory as ratios, from runs taken in turn. Needs the `bench` extra and a quiet machine.
+
+python experiments/speed.py [warp] [mean] [scaling] [startup]
+"""
+
+import argparse
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import torch
+from _problems import draw, problems
+from accuracy import dba, error, soft_dtw
+from scipy.integrate import solve_ivp
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torchdiffeq import odeint_adjoint
+
+from torchfrechet import DiffeomorphicWarp, frechet_mean
+from torchfrechet.warps._field import field_pieces
+from torchfrechet.warps._pieces import evaluate, locate
+
+Flow = Callable[[Tensor, Tensor], Tensor]
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    start = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    return (time.perf_counter() - start) / repeats
+
+
+def in_turn(
+    slow: Callable[[], object], fast: Callable[[], object], rounds: int = 9, repeats: int = 5
+) -> tuple[float, float]:
+    """The median ratio of their times, and the median time of `fast`."""
+    slow(), fast()
+    pairs = [(seconds(slow), seconds(fast, repeats)) for _ in range(rounds)]
+    return statistics.median(a / b for a, b in pairs), statistics.median(b for _, b in pairs)
+
+
+def baseline(points: Tensor, theta: Tensor) -> Tensor:
+    """torchdiffeq's adjoint with eight Runge-Kutta steps."""
+    pieces, cells = field_pieces(torch.nn.functional.pad(theta, (3, 3))), theta.shape[1] + 3
+    return odeint_adjoint(
+        lambda _, x: evaluate(pieces, *locate(x * cells, cells)),
+        points.expand(len(theta), -1),
+        torch.tensor([0.0, 1.0]),
+        method="rk4",
+        options={"step_size": 1 / 8},
+        adjoint_params=pieces,
+    )[-1]
+
+
+def both_passes(flow: Flow, points: Tensor, theta: Tensor) -> Callable[[], object]:
+    weights = torch.randn(len(theta), len(points))
+    return lambda: torch.autograd.grad((flow(points, theta) * weights).sum(), theta)
+
+
+def count_operations(work: Callable[[], object]) -> int:
+    """Of those that compute; views launch nothing."""
+    launched = []
+
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            launched.append(not func.is_view)
+            return func(*args, **kwargs or {})
+
+    with Counter():
+        work()
+    return sum(launched)
+
+
+def difw_flow(points: Tensor, theta: Tensor) -> tuple[Flow, float]:
+    """difw's piecewise-linear fields with as many parameters, and its error against SciPy on its own field."""
+    from difw import Cpab
+
+    cpab = Cpab(theta.shape[1] + 1, backend="pytorch", device="cpu", zero_boundary=True, basis="rref")
+    flow, some = partial(cpab.transform_grid, method="closed_form"), theta.detach()[:16]
+    knots = torch.linspace(0, 1, theta.shape[1] + 2)
+    exact = [
+        solve_ivp(lambda _, x, v=v: np.interp(x, knots, v), (0, 1), points, rtol=1e-8, atol=1e-10).y[:, -1]
+        for v in cpab.calc_velocity(knots, some)
+    ]
+    return flow, float(np.abs(flow(points, some).numpy() - exact).max())
+
+
+def warp() -> None:
+    print("| Warp, forward and backward | Size | × baseline | ms | Error | Operations |\n" + "|---" * 6 + "|")
+    fast, rk4 = (DiffeomorphicWarp(integrator=name).map_points for name in ("fast", "rk4"))
+    compiled = torch.compile(DiffeomorphicWarp(integrator="rk4", steps=8).map_points, fullgraph=True)
+    rows = [("baseline", baseline), ("fast", fast), ("rk4", rk4), ("rk4, compiled", compiled), ("difw", None)]
+    rows += [("adjoint", DiffeomorphicWarp().map_points), ("reading and writing the arrays", lambda x, t: x + t[:, :1])]
+    sizes = [(256, 256)] * len(rows) + [(200, 300), (2000, 300), (200, 3000), (1000, 1000)]
+    for (name, flow), (batch, length) in zip([*rows, *[("fast", fast)] * 4], sizes, strict=True):
+        torch.manual_seed(0)
+        points, theta = torch.linspace(0, 1, length), (0.05 * torch.randn(batch, 10)).requires_grad_()
+        if flow is None:
+            flow, wrong = difw_flow(points, theta)
+        else:
+            exact = DiffeomorphicWarp().map_points(points.double(), theta.detach()[:256].double())
+            wrong = float((flow(points, theta).detach()[:256] - exact).abs().max())
+        work = both_passes(flow, points, theta)
+        ratio, taken = in_turn(both_passes(baseline, points, theta), work, rounds=9 if batch * length < 1e5 else 3)
+        operations = count_operations(work) if name in ("baseline", "fast", "rk4", "adjoint") else ""
+        shown = "" if name.startswith("reading") else f"{wrong:.0e}"
+        print(f"| {name} | {batch} × {length} | {ratio:.1f} | {1e3 * taken:.2f} | {shown} | {operations} |", flush=True)
+
+
+def mean() -> None:
+    print("| Mean of 72 × 256 | Time over ours | ms | Error over the oracle's |\n" + "|---" * 4 + "|")
+    cases = [truth for _, truth in problems()]
+    methods = {
+        "ours": lambda curves: frechet_mean(curves).mean.numpy(),
+        "DBA": dba,
+        "soft-DTW": partial(soft_dtw, gamma=1),
+    }
+    for name, method in methods.items():
+        some = cases[:4] if name == "soft-DTW" else cases
+        arrays = [truth.curves.numpy() for truth in some]
+        wrong = statistics.geometric_mean(error(method(y), truth) for y, truth in zip(arrays, some, strict=True))
+        runs = [in_turn(partial(method, y), partial(frechet_mean, y), rounds=3, repeats=2) for y in arrays]
+        ratios, taken = [ratio for ratio, _ in runs], statistics.mean(ratio * ours for ratio, ours in runs)
+        spread = f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
+        print(f"| {name} | {spread} | {1e3 * taken:.0f} | {wrong:.2f} |", flush=True)
+
+
+def _solve_once(n_curves: int, length: int) -> tuple[float, float, float]:
+    """In a process of its own: the seconds, the GB that the call adds to the peak, and that peak."""
+
+    def peak() -> float:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+    curves = torch.empty(n_curves, length)
+    for seed, part in enumerate(curves.split(50)):
+        part.copy_(draw("normal beat", "strong", seed, len(part), length).curves)
+    frechet_mean(curves[:10, :: length // 256])
+    before, taken = peak(), seconds(lambda: frechet_mean(curves))
+    return taken, peak() - before, peak()
+
+
+def scaling() -> None:
+    print("| Curves × samples | s | GB added | GB in all | Time and memory over the first |\n" + "|---" * 5 + "|")
+    sizes, runs = [(10_000, 256), (100_000, 256), (10_000, 2560)], []
+    for size in sizes:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            runs.append(pool.submit(_solve_once, *size).result())
+        (taken, added, total), first = runs[-1], runs[0]
+        growth = f"{taken / first[0]:.1f} and {added / first[1]:.1f}"
+        print(f"| {size[0]:,} × {size[1]:,} | {taken:.1f} | {added:.2f} | {total:.2f} | {growth} |", flush=True)
+
+
+def startup() -> None:
+    def python(*arguments: str, **environment: str) -> str:
+        command = [sys.executable, *arguments]
+        return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
+
+    print("| Start-up | s |\n|---|---|")
+    for name, arguments in {
+        "import": ("-c", "import torchfrechet"),
+        "--help": ("-m", "torchfrechet", "--help"),
+    }.items():
+        gaps = [seconds(partial(python, *arguments)) - seconds(partial(python, "-c", "import torch")) for _ in range(9)]
+        print(f"| {name}, beyond `import torch` | {statistics.median(gaps):.2f} |", flush=True)
+    first_call = (
+        "import time, torch, torchfrechet; curves = torch.randn(72, 256).cumsum(1); start = time.perf_counter(); "
+        "torchfrechet.frechet_mean(curves); print(time.perf_counter() - start)"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("in a new install", "in a later process"):
+            print(f"| First mean {name} | {float(python('-c', first_call, NUMBA_CACHE_DIR=cache)):.2f} |", flush=True)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (warp, mean, scaling, startup)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(parts)}; by default all")
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"no part named {', '.join(sorted(unknown))}")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    for name in chosen:
+        print()
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
