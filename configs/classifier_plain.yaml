@@ -5,7 +5,7 @@ trainer:
   accelerator: auto
   devices: 1
   default_root_dir: runs/classifier_plain
-  max_epochs: 30
+  max_epochs: 15
   check_val_every_n_epoch: 5
   log_every_n_steps: 10
   logger:

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy, logsigmoid
 from .._checks import check_number
 from .._report import _write_csv
 from ..layer import RegistrationLayer
-from ..loss import FrechetLoss
+from ..loss import InverseConsistencyLoss
 from ..warps import DiffeomorphicWarp
 from ._figures import draw_confusion
 from ._labelled import CLASSES, N_INTERVALS, TIME
@@ -28,12 +28,12 @@ class BeatClassifier(LightningModule):
 
     Args:
         registration: Align the beats with a `RegistrationLayer` first.
-        alignment_weight: The weight of the layer's `FrechetLoss`, within each record and class.
+        alignment_weight: The weight of the layer's `InverseConsistencyLoss`, within each record and class.
         learning_rate: The peak of AdamW's one-cycle schedule.
     """
 
     def __init__(
-        self, *, registration: bool = True, alignment_weight: float = 30.0, learning_rate: float = 3e-3
+        self, *, registration: bool = True, alignment_weight: float = 300.0, learning_rate: float = 3e-3
     ) -> None:
         super().__init__()
         check_number("alignment_weight", alignment_weight, 0, inclusive=True)
@@ -41,9 +41,9 @@ class BeatClassifier(LightningModule):
         self.save_hyperparameters()
         self.alignment_weight, self.learning_rate = alignment_weight, learning_rate
         self.network = _Network()  # first, so that a seed gives it the same start with and without the layer
-        warp = DiffeomorphicWarp(6, integrator="fast", stretch_ends=True)
+        warp = DiffeomorphicWarp(16, integrator="fast", stretch_ends=True)
         self.layer = RegistrationLayer(1, warp=warp) if registration else None
-        self.alignment_loss = FrechetLoss(warp)
+        self.alignment_loss = InverseConsistencyLoss(warp)
         self._results: list[Any] = []
 
     def forward(self, batch: dict[str, Tensor]) -> Tensor:
@@ -74,9 +74,9 @@ class BeatClassifier(LightningModule):
         self.log("cross_entropy", loss, prog_bar=True)
         if theta is None:
             return loss
-        variance = self.alignment_loss(batch["beats"], theta, groups=batch["owners"] * len(CLASSES) + labels)
-        self.log("variance", variance)
-        return loss + self.alignment_weight * variance
+        misalignment = self.alignment_loss(batch["beats"], theta, groups=batch["owners"] * len(CLASSES) + labels)
+        self.log("misalignment", misalignment)
+        return loss + self.alignment_weight * misalignment
 
     def validation_step(self, batch: dict[str, Any]) -> None:
         for condition, view in batch.get("views", {}).items():

@@ -18,7 +18,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     # Not LightningCLI's args=: DDP starts the other processes from sys.argv, so the two must agree
     with patch.object(sys, "argv", [sys.argv[0], *argv]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* does not have many workers")  # the data is in memory
-        warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated")  # Lightning's own use of torch
+        warnings.filterwarnings("ignore", "The dirpath has changed")  # every run has a folder of its own
+        # How Lightning uses torch and jsonargparse is nothing that a user can act on
+        warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated")
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module="jsonargparse|lightning")
         _CLI(
             LightningModule,
             LightningDataModule,
@@ -26,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             subclass_mode_data=True,
             auto_configure_optimizers=False,
             seed_everything_default=0,
+            load_from_checkpoint_support=False,  # the modules save their own primitive hyperparameters
             parser_kwargs={"prog": "torchfrechet"},
         )
 

@@ -1,0 +1,84 @@
+import csv
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+from torchfrechet import ecg
+from torchfrechet.ecg._beats import cut_beats
+from torchfrechet.ecg._reading.wfdb_format import import_wfdb
+from torchfrechet.lightning import main
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+QUIET = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    """Runs go to a fresh folder, and what Lightning puts in the environment does not outlive the test."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TORCHFRECHET_DATA", raising=False)
+    with patch.dict(os.environ):
+        yield
+
+
+@pytest.fixture(scope="session")
+def records(tmp_path_factory):
+    """Three WFDB records, 209, 217 and 300, cut from the demo. The labels come from the library's own grouping."""
+    folder, demo, wfdb = tmp_path_factory.mktemp("records"), ecg.demo_record(), import_wfdb()
+    for name, start in {"209": 50, "217": 110, "300": 240}.items():
+        signal = demo.signal[:, 360 * start : 360 * (start + 25)]
+        beats = cut_beats(signal, 360)
+        symbols = np.select([beats.group == 0, beats.group > 0], ["N", "V"], "Q")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The inplace keyword")  # wfdb's use of pandas
+            wfdb.wrsamp(name, 360, ["mV"], ["MLII"], p_signal=signal.T, fmt=["16"], write_dir=str(folder))
+            wfdb.wrann(name, "atr", beats.peaks, list(symbols), write_dir=str(folder))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def split(records):
+    """The classifier's options for those records."""
+    options = {"folder": records, "train": [209], "validation": [217], "test": [300], "batch_size": 8}
+    return [f"--data.{name}={value}" for name, value in options.items()]
+
+
+@pytest.fixture(scope="session")
+def run():
+    """Run a config in this process."""
+
+    def run(command, config, *options):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* available but not used|The number of training batches")
+            main([command, f"--config={CONFIGS / config}.yaml", *QUIET, *options])
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def launch():
+    """Run a config in new processes, which meet on loopback."""
+
+    def launch(command, config, *options, processes=1, script=False):
+        program = [sys.executable, "-m", "torchfrechet"]
+        if script:
+            program = [str(Path(sys.executable).with_name("torchfrechet"))]
+        ddp = [f"--trainer.devices={processes}", "--trainer.strategy=ddp"] * (processes > 1)
+        loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+        arguments = [*program, command, f"--config={CONFIGS / config}.yaml", *QUIET, *ddp, *options]
+        done = subprocess.run(arguments, env=os.environ | loopback, capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr
+
+    return launch
+
+
+@pytest.fixture(scope="session")
+def table():
+    """A CSV file's rows, as dicts."""
+    return lambda path: list(csv.DictReader(Path(path).read_text().splitlines()))

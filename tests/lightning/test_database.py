@@ -1,0 +1,53 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from torchfrechet import cli
+
+NAMES = ["209", "217", "300"]
+
+
+def test_two_processes_do_three_records_once_each_and_agree_with_one(run, launch, records, table):
+    options = [f"--data.folder={records}", "--data.records_per_batch=1"]
+    launch("predict", "database", *options, "--data.out=two", processes=2, script=True)
+    done = [(row["folder"], row["status"], row["process"]) for row in table("runs/database/version_0/records.csv")]
+    assert done == [("two/209", "averaged", "0"), ("two/217", "averaged", "1"), ("two/300", "averaged", "0")]
+    assert sorted(folder.name for folder in Path("two").iterdir()) == NAMES
+
+    run("predict", "database", *options, "--data.out=one")
+    for name in NAMES:
+        assert table(f"one/{name}/beats.csv") == table(f"two/{name}/beats.csv")
+        one, two = (np.load(f"{out}/{name}/warps.npz")["positions"] for out in ("one", "two"))
+        np.testing.assert_allclose(one, two, atol=1e-5)
+
+
+def test_a_batch_writes_what_average_writes_and_a_bad_record_costs_only_itself(run, records, table):
+    shutil.copytree(records, "data", ignore=shutil.ignore_patterns("300.*"))
+    Path("data/210.hea").write_text("not a header")
+    options = ["--data.folder=data", "--data.window=[0.25,0.4]"]
+    with pytest.raises(ValueError, match=r"1 of 3 records failed:\n  210\.hea"):
+        run("predict", "database", *options)
+
+    assert cli.main(["average", "data/217", "--out", "alone", "--window", "0.25", "0.4", "--quiet"]) == 0
+    batched, alone = Path("out/217"), Path("alone/217")
+    assert {file.name for file in batched.iterdir()} == {file.name for file in alone.iterdir()}
+    for file in ("summary.json", "beats.csv"):
+        assert (batched / file).read_text() == (alone / file).read_text()
+    means = [[float(row["mean"]) for row in table(folder / "mean.csv")] for folder in (batched, alone)]
+    np.testing.assert_allclose(*means, atol=5e-3)  # mV
+
+    Path("data/210.hea").unlink()
+    shutil.rmtree("out/209")
+    written = (batched / "summary.json").stat().st_ino
+    run("predict", "database", *options)
+    assert [row["status"] for row in table("runs/database/version_1/records.csv")] == ["averaged", "skipped"]
+    assert table("runs/database/version_1/metrics.csv")[0]["skipped"] == "1"
+    assert (batched / "summary.json").stat().st_ino == written
+
+
+def test_an_empty_folder_is_an_error(run):
+    Path("empty").mkdir()
+    with pytest.raises(FileNotFoundError, match="no recordings"):
+        run("predict", "database", "--data.folder=empty")
