@@ -11,6 +11,7 @@ from torchfrechet.lightning._labelled import TIME, LabelledRecord, _intervals, r
 from torchfrechet.lightning._patients import TEST, TRAIN, VALIDATION, _Epochs
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:(jsonargparse|lightning).*")  # in load_from_checkpoint
 def test_it_trains_under_ddp_and_its_checkpoint_predicts_in_another_process(run, launch, split, table):
     launch("fit", "classifier", *split, "--trainer.max_epochs=20", "--trainer.check_val_every_n_epoch=20", processes=2)
     [checkpoint] = Path("runs/classifier/version_0/checkpoints").iterdir()

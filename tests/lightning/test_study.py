@@ -34,6 +34,7 @@ def test_fit_equals_frechet_mean_and_logs_only_accepted_losses(config, warp, run
     np.testing.assert_allclose(saved["mean"], expected.mean, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:(jsonargparse|lightning).*")  # in load_from_checkpoint
 def test_a_resumed_fit_stops_by_the_rho_rule_where_frechet_mean_does(run, table):
     with pytest.warns(ConvergenceWarning, match="--ckpt_path"):
         run("fit", RUNS.name, *SMALL, "--trainer.max_epochs=2")

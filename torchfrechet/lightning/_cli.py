@@ -29,7 +29,6 @@ def main(argv: Sequence[str] | None = None) -> None:
             subclass_mode_data=True,
             auto_configure_optimizers=False,
             seed_everything_default=0,
-            load_from_checkpoint_support=False,  # the modules save their own primitive hyperparameters
             parser_kwargs={"prog": "torchfrechet"},
         )
 
