@@ -31,7 +31,7 @@ class Warp(nn.Module, ABC):
         """
         curves = as_curves(curves)
         theta = self._as_theta(theta, curves.device)
-        if len(theta) != len(curves):
+        if theta.shape[0] != curves.shape[0]:
             raise ValueError(f"theta must have a row for each of the {len(curves)} curves, got {tuple(theta.shape)}")
         values = at_least_float32(with_channels(curves))
         return self._warp(values, theta.to(values.dtype)).to(curves.dtype).reshape(curves.shape)
@@ -91,7 +91,7 @@ class Warp(nn.Module, ABC):
 
     def _positions(self, length: int, theta: Tensor) -> Tensor:
         """φ_θ at the times of the samples, `(batch, length)`."""
-        return self._map(self._grid(length, theta).expand(len(theta), -1), theta)
+        return self._map(self._grid(length, theta).expand(theta.shape[0], -1), theta)
 
     def _warp(self, curves: Tensor, theta: Tensor) -> Tensor:
         return self._read(curves, self._positions(curves.shape[-1], theta))
@@ -108,7 +108,7 @@ class Warp(nn.Module, ABC):
         tensor = as_real("theta", theta, device)
         if tensor.ndim != 2 or tensor.shape[1] != self.n_params:
             raise ValueError(f"theta must have shape (batch, {self.n_params}), got {tuple(tensor.shape)}")
-        if len(tensor) == 0:
+        if tensor.shape[0] == 0:
             raise ValueError(f"theta must not be empty, got shape {tuple(tensor.shape)}")
         return at_least_float32(tensor)
 

@@ -14,7 +14,7 @@ def n_cells(control: Tensor) -> int:
 
 
 def field_pieces(control: Tensor) -> Pieces:
-    p, q, r, s = control.unfold(-1, 4, 1).unbind(-1)
+    p, q, r, s = (control.narrow(-1, start, n_cells(control)) for start in range(4))
     bend = (p + r) / 2 - q
     return q + bend / 3, (r - p) / 2, bend, (s - p) / 6 + (q - r) / 2
 
