@@ -113,7 +113,8 @@ class RegistrationLayer(nn.Module):
         if not self.training or theta.shape[0] == 1:
             return theta - self.running_mean.to(theta.dtype)
         mean = theta.mean(0)
-        self.running_mean.lerp_(mean.detach().to(self.running_mean.dtype), MOMENTUM)
+        change = mean.detach().to(self.running_mean.dtype) - self.running_mean
+        self.running_mean.add_(change.nan_to_num(0, 0, 0), alpha=MOMENTUM)  # one bad batch must not spoil it for ever
         return theta - mean
 
 

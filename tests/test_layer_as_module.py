@@ -1,0 +1,177 @@
+"""The layer, with non-zero weights, under each of torch's ways to run, move and store a module."""
+
+import copy
+import io
+import multiprocessing
+import pickle
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch._subclasses import FakeTensorMode
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+from torchfrechet import DiffeomorphicWarp, RandomWarp, RegistrationLayer, TranslationWarp
+
+assert_near = partial(assert_close, atol=2e-3, rtol=0)  # the integrators' 1e-4 of the window, times the curves' slope
+
+
+def waves(batch=5, length=60):
+    return torch.sin(torch.linspace(0, 1, length) * (5 + 10 * torch.rand(batch, 2, 1)) + 6 * torch.rand(batch, 2, 1))
+
+
+def make_layer(**options):
+    layer = RegistrationLayer(2, **options)
+    nn.init.normal_(layer.head.weight, std=0.3)
+    layer(waves())  # moves the running mean
+    curves = waves()
+    assert (layer.eval()(curves) - curves).abs().max() > 0.1
+    return layer
+
+
+def rk4(steps=None):
+    return DiffeomorphicWarp(6, integrator="rk4", steps=steps)
+
+
+@pytest.mark.parametrize("warp", [None, rk4(), DiffeomorphicWarp(6), TranslationWarp()])
+def test_a_curve_does_not_depend_on_its_batch_in_eval_mode(warp, device):
+    layer, curves = make_layer(warp=warp).to(device), waves().to(device)
+    crowd = torch.cat([curves[:1], 100 * torch.randn_like(curves)])
+    assert_near(layer(crowd)[:1], layer(curves[:1]))
+    assert_close(layer.predict_theta(crowd)[:1], layer.predict_theta(curves[:1]), atol=1e-4, rtol=0)
+
+
+def test_state_dict_deepcopy_and_pickle_keep_the_layer(device):
+    layer, curves, file = make_layer().to(device), waves().to(device), io.BytesIO()
+    torch.save(layer.state_dict(), file)
+    file.seek(0)
+    loaded = RegistrationLayer(2).to(device).eval()
+    loaded.load_state_dict(torch.load(file, weights_only=True))
+    for twin in (loaded, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
+        assert torch.equal(twin(curves), layer(curves))
+
+
+def test_stored_names_and_shapes_stay_as_users_have_them():
+    assert {name: tuple(value.shape) for name, value in RegistrationLayer(3).state_dict().items()} == {
+        "running_mean": (16,),
+        "encoder.convolutions.0.weight": (16, 6, 9),
+        "encoder.convolutions.3.weight": (32, 16, 5),
+        "encoder.convolutions.6.weight": (32, 32, 5),
+        "encoder.summary.0.weight": (64, 160),
+        "encoder.summary.0.bias": (64,),
+        "head.weight": (16, 64),
+    } | {
+        f"encoder.{norm}.{kind}": (size,)
+        for norm, size in {"convolutions.1": 16, "convolutions.4": 32, "convolutions.7": 32, "summary.1": 64}.items()
+        for kind in ("weight", "bias")
+    }
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_float64_agrees_with_float32_and_with_finite_differences(training):
+    layer, curves = make_layer().train(training), waves(3, 20)
+    single = layer(curves)
+    assert layer(curves.double()).dtype == torch.float64
+    assert_near(layer.double()(curves.double()), single.double())
+    assert torch.autograd.gradcheck(layer, curves.double().requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_bfloat16_autocast_keeps_time_points_apart(training, device):
+    layer, curves = make_layer().to(device).train(training), waves(4, 2000).to(device)
+    curves[:, 0] = torch.linspace(0, 1, 2000)  # a warped ramp is the warp itself
+    with torch.autocast(device.type, torch.bfloat16):
+        aligned = layer(curves)
+    assert (aligned[:, 0].diff() > 0).all()
+    assert_close(aligned[:, 0], layer(curves)[:, 0], atol=2e-3, rtol=0)
+    aligned.square().mean().backward()
+    assert all(weight.grad.isfinite().all() and weight.grad.any() for weight in layer.parameters())
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_layer_in_half_precision_returns_half_precision(dtype):
+    layer, curves = make_layer(), waves()
+    expected = layer(curves).to(dtype)
+    assert_close(layer.to(dtype)(curves.to(dtype)), expected, atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize("warp", [None, DiffeomorphicWarp(6)])
+def test_inference_mode_gives_the_same_curves_and_training_can_follow(warp, device):
+    layer, curves = make_layer(warp=warp).to(device), waves().to(device)
+    with torch.inference_mode():
+        aligned = layer(curves)
+    assert_close(aligned, layer(curves))
+    layer.train()(curves).square().sum().backward()
+    assert layer.head.weight.grad.any()
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script_method` is deprecated")  # inductor's own import
+def test_the_default_path_compiles_as_one_graph(device):
+    layer, curves = make_layer().to(device), waves().to(device)
+    with torch.no_grad():
+        assert_near(torch.compile(layer, fullgraph=True)(curves), layer(curves))
+
+
+def test_compiled_training_matches_eager_as_the_shape_changes():
+    layer = make_layer().train()
+    twin = copy.deepcopy(layer)
+    compiled = torch.compile(twin, fullgraph=True, backend="aot_eager")
+    for curves in (waves(), waves(3, 200)):
+        for model in (layer, compiled):
+            model(curves).square().mean().backward()
+        assert_close(twin.running_mean, layer.running_mean)
+        assert_close([weight.grad for weight in twin.parameters()], [weight.grad for weight in layer.parameters()])
+
+
+def test_rk4_exports_for_any_batch_and_length():
+    layer, curves = make_layer(warp=rk4(4)), waves(9, 300)
+    sizes = {0: torch.export.Dim.DYNAMIC, 2: torch.export.Dim.DYNAMIC}
+    program = torch.export.export(layer, (waves(),), dynamic_shapes=[sizes])
+    assert_near(program.module()(curves), layer(curves))
+
+
+@pytest.mark.parametrize("warp", [None, rk4()])
+def test_vmap_gives_each_curves_output_and_gradient(warp, device):
+    layer, curves = make_layer(warp=warp).to(device), waves().to(device).requires_grad_()
+    aligned = layer(curves)
+    assert_near(torch.vmap(layer)(curves[:, None])[:, 0], aligned)
+    gradients = torch.vmap(torch.func.grad(lambda curve: layer(curve[None]).square().sum()))(curves)
+    assert_close(gradients, torch.autograd.grad(aligned.square().sum(), curves)[0], atol=0.02, rtol=0.02)
+
+
+def test_it_can_be_built_and_run_on_the_meta_device_and_then_loaded():
+    with torch.device("meta"):
+        empty = RegistrationLayer(2)
+        aligned = empty(torch.empty(5, 2, 60))
+    assert aligned.is_meta and aligned.shape == (5, 2, 60)
+    layer, curves = make_layer(), waves()
+    empty.to_empty(device="cpu").eval().load_state_dict(layer.state_dict())
+    assert torch.equal(empty(curves), layer(curves))
+
+
+@pytest.mark.parametrize("warp", [None, TranslationWarp(periodic=False)])
+def test_no_tensor_strays_from_a_gpu(warp):
+    model = nn.Sequential(RandomWarp(warp=warp), RegistrationLayer(2, warp=warp))
+    shapes = {name: value.shape for name, value in model.state_dict().items()}
+    with FakeTensorMode():
+        state = {name: torch.empty(shape, device="cuda") for name, shape in shapes.items()}
+        for training in (True, False):
+            aligned = torch.func.functional_call(model.train(training), state, torch.empty(5, 2, 60, device="cuda"))
+            assert aligned.device.type == "cuda"
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded", "ignore:This DataLoader will create")
+def test_forked_workers_can_use_it_after_the_parent():
+    layer, curves, threads = make_layer().requires_grad_(False), waves(64, 1000), torch.get_num_threads()
+    torch.set_num_threads(2)  # enough threads and samples to start the kernel's pool
+    try:
+        expected = layer(curves)
+        loader = DataLoader(
+            curves.split(32), None, num_workers=2, collate_fn=layer, multiprocessing_context="fork", timeout=60
+        )
+        assert_near(torch.cat(list(loader)), expected)
+    finally:
+        torch.set_num_threads(threads)
