@@ -144,3 +144,28 @@ def test_register_aligns_each_new_curve_on_its_own(warp, beats, rms):
 def test_register_refuses_a_template_of_other_channels():
     with pytest.raises(ValueError, match=r"template must be shaped like one curve, \(2, 9\)"):
         register(torch.randn(3, 2, 9), torch.randn(9))
+
+
+@pytest.mark.parametrize("noise", [1, 3])
+def test_a_signal_buried_in_noise_comes_out_no_worse_than_by_plain_averaging(noise, rms):
+    truth = deformable_model(SHAPES["bumps"], warp=SMOOTH, n_curves=100, length=200, noise=noise)
+    assert rms(frechet_mean(truth.curves).mean - truth.mean) < 1.15 * rms(truth.curves.mean(0) - truth.mean)
+
+
+@pytest.mark.parametrize("gap", [0.1, 0.3])
+def test_two_peaks_that_do_not_overlap_meet_halfway(gap):
+    mean = frechet_mean(bump(torch.linspace(0, 1, 201), torch.tensor([[0.5 - gap / 2], [0.5 + gap / 2]]), 0.02)).mean
+    assert (mean.argmax(), mean.max()) == (100, pytest.approx(1, abs=0.01))
+
+
+def test_steep_warps_are_recovered_from_clean_curves(rms):
+    truth = deformable_model(lambda t: torch.sin(4 * torch.pi * t) + t, length=200, n_curves=20, spread=0.05)
+    assert rms(frechet_mean(truth.curves, warp=truth.warp).theta - truth.theta) < 0.05 * rms(truth.theta)
+
+
+def test_register_finds_the_warps_whatever_the_units_and_leaves_flat_curves_alone(beats):
+    truth = beats(noise=0.005)
+    curves = torch.cat([1000 * truth.curves + 5000, torch.zeros(1, 160)])
+    result = register(curves, truth.mean)
+    assert (result.aligned[:-1].argmax(1) - truth.mean.argmax()).abs().max() <= 1
+    assert not result.theta[-1].any()

@@ -122,8 +122,8 @@ def register(
 
     Args:
         curves: As for `frechet_mean`, and so are `warp`, `mask`, `max_iterations` and `progress`.
-        template: Like one curve, `(length,)` or `(channels, length)`, and in the curves' units. One of another length
-            is stretched to theirs.
+        template: Like one curve, `(length,)` or `(channels, length)`. One of another length is stretched to
+            theirs. Gain and offset do not matter to the warps.
 
     Returns:
         An `Alignment` whose `mean` is that of the aligned curves, and whose `residuals` are distances from `template`.

@@ -11,7 +11,7 @@ from ._normal_equations import eliminate_gain_and_offset, products, tabulate
 from ._prior import Prior
 from ._scales import BLUR
 
-COARSE_TOLERANCE, FINE_TOLERANCE = 4.0, 1.0
+TOLERANCE = 1.0
 """Of the steps' mean χ². A step of one standard error in a single parameter has a χ² of 1."""
 
 
@@ -27,8 +27,9 @@ class Fit:
         self.noise = Noise(problem, order=min(4 if self.fine else 1, problem.length // 16))
         self.grid = problem.warp._grid(problem.length, amplitudes)
         self.offsets = amplitudes.new_zeros(problem.curves.shape[:2])
+        self.misfit = amplitudes.new_zeros(len(theta))
         self.reach = 3 * (BLUR / size if size else 0.008)  # how far the linearisation is trusted
-        self.freedom = problem.groups.zeros()  # how many of a curve's parameters the data determine
+        self.freedom = problem.groups.zeros() + torch.inf  # how many of a curve's parameters the data determine
         self.pace, self.last_step = torch.ones_like(amplitudes[:, :1]), torch.zeros_like(amplitudes)
 
     @property
@@ -52,13 +53,14 @@ class Fit:
             amplitudes -= groups.mean(amplitudes)[groups.labels]
         self.amplitudes[rows] = amplitudes
         # Modes that a coarse scale, or a single curve, cannot see must be able to come back
-        floor = 0.05 if self.given is not None else 1e-5 if self.fine else 1e-3
+        floor = 1e-5 if self.fine and self.given is None else 0.1
         self.prior.learn(groups, amplitudes, determined, active, floor)
         before, self.freedom = self.freedom, groups.mean(determined.sum(1))
-        if not self.fine:
-            return groups.mean(size) <= COARSE_TOLERANCE
         # While the prior still tightens, the warps are fitting noise, however small their steps
-        return (groups.mean(size) <= FINE_TOLERANCE) & (self.freedom >= 0.95 * before - 0.03)
+        settled = self.freedom >= (0.95 if self.fine else 0.9) * before - 0.03
+        if self.fine:  # nor may it still be opening up; at coarse scales that can be noise feeding on itself
+            settled &= self.freedom <= 1.1 * before + 0.01
+        return settled & (groups.mean(size) <= TOLERANCE)
 
     def _templates(self, theta: Tensor, chunks: list[Rows]) -> Tensor:
         """The means of the aligned curves; at the finest scale they favour the quiet curves, and are denoised."""
@@ -97,11 +99,14 @@ class Fit:
             part.add_to(power, self.noise.periodogram(residuals, mask) / variances[-1][..., None])
             grams.append(gram)
             self.offsets[rows] = offsets
+            self.misfit[rows] = (residuals if mask is None else residuals * mask).square().mean((1, 2))
         self.noise.learn(active_rows, torch.cat(variances), power)
         noise = self.noise.variances[active_rows]
         labels = problem.groups.labels[active_rows]
-        if not self.fine:  # here a large residual means a curve that has far to go, not one to give up on
-            noise = noise.minimum(3 * self.noise.typical[labels])
+        if not self.fine:
+            # Blurred samples are not independent, even when whitened. And a large residual here means a curve that
+            # has far to go, not one to give up on
+            noise = 2 * BLUR * noise.minimum(3 * self.noise.typical[labels])
         # A peak of few samples cannot be interpolated well, and the warps must not chase that error
         interpolation_error = 0.05 * table[..., 3].abs().amax(-1).expand_as(self.noise.typical)
         noise = noise + interpolation_error[labels] ** 2
@@ -111,7 +116,7 @@ class Fit:
         """Each curve's damped step, its χ², and how far the data, not the prior, determine each amplitude."""
         modes = self.prior.modes
         information = modes @ gram[:, :-3, :-3] @ modes.T
-        gradient, hessian = self.prior.penalty(self.amplitudes[rows], groups.labels)
+        gradient, hessian = self.prior.penalty(self.amplitudes[rows], groups.labels, self.misfit[rows])
         force, covariance = gram[:, :-3, -1] @ modes.T - gradient, _invert(information + hessian)
         if self.given is None:  # the Lagrange multiplier that makes the steps sum to zero
             multiplier = _times(_invert(groups.mean(covariance)), groups.mean(_times(covariance, force)))

@@ -79,7 +79,7 @@ class Noise:
     @cached_property
     def _filters(self) -> tuple[Tensor, Tensor, Tensor]:
         length = self._problem.length
-        widths = self._taper.new_tensor([[0.8 * 2**k] for k in range(max(1, round(math.log2(length / 32))))])
+        widths = self._taper.new_tensor([[0.8 * 2**k] for k in range(max(1, round(math.log2(length / 4))))])
         bands, windows = _bands(widths, length if self._problem.warp.periodic else 2 * length)
         return bands, windows, _bands(widths, length)[0].square().T * (2 / length)
 

@@ -12,8 +12,11 @@ class Prior:
     """Independent normal amplitudes for sine-shaped modes of θ, with a variance for each mode and group.
 
     The solver works on the amplitudes: θ = amplitudes @ modes. Modes are scaled so that variances start at one.
-    A further penalty, the sum of v'⁸ over the knots, is negligible for slopes between 1/2 and 2 and walls off
-    1/5 and 5, unless the evidence is overwhelming.
+    A further penalty, the sum of v'⁸ over the cells, walls off slopes beyond about 1/4 and 4. It is lightest
+    on curves that the model fits well, whose steep warps are real.
+
+    Attributes:
+        unit_delay: The θ, `(p,)`, that delays the middle of a curve by one window, to first order.
     """
 
     def __init__(self, warp: Warp, n_groups: int, like: Tensor) -> None:
@@ -22,19 +25,24 @@ class Prior:
         if isinstance(warp, DiffeomorphicWarp):
             self.modes = modes * (0.15 / (1 + (k / 3) ** 2) / warp.roughness(modes).sqrt())[:, None]
             control = warp._control(self.modes)
-            self._steepness = control.diff() * n_cells(control)
+            rise = control.diff() * n_cells(control)
+            self._steepness = (rise[:, :-2] + 6 * rise[:, 1:-1] + rise[:, 2:]) / 8  # v' in the middle of each cell
+            self.unit_delay = -modes[0]
         else:
-            self.modes, self._steepness = 0.05 * modes, modes[:, :0]
+            self.modes, self._steepness, self.unit_delay = 0.05 * modes, modes[:, :0], modes[0]
         self.variances = like.new_ones(n_groups, warp.n_params)
         self._neighbours = torch.exp(-0.5 * (k[:, None] - k) ** 2)
 
     def amplitudes(self, theta: Tensor) -> Tensor:
         return theta @ self.modes.T / self.modes.square().sum(1)  # the modes are orthogonal
 
-    def penalty(self, amplitudes: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient, `(batch, p)`, and Hessian, `(batch, p, p)`, of the negative log-density."""
+    def penalty(self, amplitudes: Tensor, labels: Tensor, misfit: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient, `(batch, p)`, and Hessian, `(batch, p, p)`, of the negative log-density.
+
+        `misfit`, `(batch,)`, is the mean squared residual of the standardised curves.
+        """
         precision, steepness = 1 / self.variances[labels], amplitudes @ self._steepness
-        sixth = steepness.square().clamp(min=1e-4) ** 3
+        sixth = steepness.square().clamp(min=1e-4) ** 3 * (25 * misfit.clamp(0.01, 0.25))[:, None]
         gradient = precision * amplitudes + (8 * sixth * steepness) @ self._steepness.T
         return gradient, precision.diag_embed() + (56 * sixth[:, None] * self._steepness) @ self._steepness.T
 
@@ -45,4 +53,4 @@ class Prior:
         evidence, so that a handful of curves is enough.
         """
         energy, count = groups.mean(amplitudes**2) @ self._neighbours, groups.mean(determined) @ self._neighbours
-        self.variances = (energy / count.clamp(min=1e-9)).clamp(floor, 100).where(active[:, None], self.variances)
+        self.variances = (energy / count.clamp(min=1e-9)).clamp(floor, 1000).where(active[:, None], self.variances)

@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...warps import TranslationWarp
 from .._groups import Groups
 from .._problem import Problem, Solution
 from .._robust import reweight
@@ -33,9 +32,15 @@ def register(problem: Problem, template: Tensor, limit: int, progress: Callable[
     ones = torch.ones_like(problem.groups.weights)
     apart = Groups(torch.arange(len(ones), device=ones.device), ones, len(ones))
     target = replace(problem, curves=template, mask=None, groups=Groups(apart.labels[:1], ones[:1], 1))
-    centre, spread = standardize(target)
-    problem, target = (_rescaled(item, centre, spread) for item in (replace(problem, groups=apart), target))
-    return _solve(problem, target, ones > 0, False, limit, progress)
+    problem = replace(problem, groups=apart)
+    (centre, spread), (target_centre, unit) = standardize(problem), standardize(target)
+    # A curve keeps the template's unit, unless that leaves it a gain too far from one to be fitted
+    problem, target = (
+        _rescaled(problem, centre, unit.clamp(spread / 2, 2 * spread)),
+        _rescaled(target, target_centre, unit),
+    )
+    varies = (problem.curves.amax(-1) > problem.curves.amin(-1)).any(-1)
+    return _solve(problem, target, varies, False, limit, progress)
 
 
 def _rescaled(problem: Problem, centre: Tensor, spread: Tensor) -> Problem:
@@ -61,8 +66,9 @@ def _solve(
             scale = replace(scale, groups=reweight(scale.align(theta)).groups)
         if index > 0:  # a coarser scale that saw only noise has done harm
             theta = better_of(scale, template, theta, torch.zeros_like(theta), margin=1)
-        if index == 1 and isinstance(problem.warp, TranslationWarp):
-            theta = better_of(scale, template, theta, correlation_shifts(scale, template, theta), margin=0.6)
+        if index == 1:
+            rival = correlation_shifts(scale, template, theta) * prior.unit_delay
+            theta = better_of(scale, template, theta, rival.where(wanted[scale.groups.labels, None], 0), margin=0.6)
         fit, active = Fit(scale, template, prior, theta, size), wanted
         for iteration in range(limit + 1 if size is None else COARSE_ITERATIONS):
             cut_short |= active & (counts == limit)
