@@ -7,6 +7,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.interpolate import BSpline
 
 from torchfrechet import DiffeomorphicWarp, FrechetLoss
+from torchfrechet.warps import _threads
 
 every_integrator = pytest.mark.parametrize("integrator", ["adjoint", "rk4", "fast"])
 both_bases = pytest.mark.parametrize("stretch_ends", [False, True])
@@ -110,7 +111,10 @@ def test_the_kernels_are_the_torch_loop_for_any_size_and_order_of_points(n_basis
     torch.testing.assert_close(*results, atol=2e-4, rtol=2e-4)
 
 
-def test_threads_change_nothing():
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads_change_nothing(openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr(_threads, "_openmp", lambda: None)
     theta, points = (0.05 * torch.randn(101, 10)).requires_grad_(), torch.linspace(0, 1, 1000)
     results, threads = [], torch.get_num_threads()
     try:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._field import default_refinement, field_pieces, n_cells, step_counts
+from ._field import default_refinement, field_pieces, n_cells, steepness, step_counts
 from ._pieces import evaluate, locate
 
 ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
@@ -25,7 +25,7 @@ def flow(
         # Control values enter smoothly; with the pieces as adjoint parameters the step size would collapse
         return evaluate(field_pieces(control), *locate((points + displacement) * cells, cells))
 
-    needed = int(step_counts(control, default_refinement(control.dtype)).max())
+    needed = int(step_counts(steepness(control), default_refinement(control.dtype)).max())
     options: dict[str, Any] = {"step_size": 1 / (steps or needed)}
     if method in ADAPTIVE_METHODS:
         # Under the default RMS norm, calm curves would excuse the error of a steep one

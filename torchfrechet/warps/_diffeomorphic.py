@@ -84,7 +84,7 @@ class DiffeomorphicWarp(Warp):
         if self.integrator == "fast" and _fast.serves(points, control):
             return _fast.flow(points, control, self.steps)
         if has_values(control):
-            _field.check_steepness(control, self.steps)
+            _field.check_steepness(_field.steepness(control), self.steps)
         if self.integrator != "adjoint":
             return _rk4.flow(points, control, self.steps)
         if not has_values(points, control):

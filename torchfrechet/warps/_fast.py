@@ -1,9 +1,5 @@
 """The numba kernels as torch operators, for CPU tensors."""
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +7,8 @@ import torch
 from torch import Tensor
 
 from ._adjoint import refuse_second_derivatives
-from ._field import check_steepness, default_refinement, step_counts
-
-POINTS_PER_THREAD = 24_000
-"""Less work than this does not repay waking a thread."""
+from ._field import check_steepness, default_refinement, steepness, step_counts
+from ._threads import launch
 
 
 def serves(points: Tensor, control: Tensor) -> bool:
@@ -37,7 +31,7 @@ def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
 
 def linearize(points: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
     """The flow and its derivative in the control values, `(batch, cells + 3, m)`."""
-    steps, padded = step_counts(control), _pad(points)
+    steps, padded = step_counts(steepness(control)), _pad(points)
     positions, jacobian = torch.empty_like(padded), padded.new_empty(*control.shape, padded.shape[-1])
     _launch("flow", control, steps, padded, positions)
     _launch("differentiate", control, steps, positions, jacobian)
@@ -54,8 +48,9 @@ def fast_kernel_is_cached() -> bool:
 
 
 def _forward(points: Tensor, control: Tensor, steps: int | None) -> tuple[Tensor, Tensor]:
-    check_steepness(control, steps)
-    counts = step_counts(control, default_refinement(control.dtype))
+    bounds = steepness(control)
+    check_steepness(bounds, steps)
+    counts = step_counts(bounds, default_refinement(control.dtype))
     if steps is not None:
         counts.fill_(steps)
     padded = _pad(points)
@@ -84,31 +79,14 @@ def _backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
 def _pad(rows: Tensor, mode: str = "replicate") -> Tensor:
     from ._lanes import WIDTH
 
-    missing = -rows.shape[-1] % WIDTH
-    return (torch.nn.functional.pad(rows, (0, missing), mode) if missing else rows).contiguous()
+    missing = WIDTH - rows.shape[-1]
+    return (torch.nn.functional.pad(rows, (0, missing), mode) if missing > 0 else rows).contiguous()
 
 
 def _launch(name: str, control: Tensor, steps: Tensor, points: Tensor, *others: Tensor) -> None:
     from . import _kernels
 
     launch(getattr(_kernels, name), points.numel(), control, steps, points, *others)
-
-
-def launch(kernel: Callable[..., None], points: int, *tensors: Tensor) -> None:
-    """Share the rows of the first tensor among as many threads as torch uses. Outputs must be contiguous."""
-    arrays, rows = [tensor.detach().contiguous().numpy() for tensor in tensors], len(tensors[0])
-    threads = max(1, min(torch.get_num_threads(), rows, points // POINTS_PER_THREAD))
-    edges = [rows * k // threads for k in range(threads + 1)]
-    shares = [_pool(os.getpid()).submit(kernel, edges[k], edges[k + 1], *arrays) for k in range(1, threads)]
-    kernel(edges[0], edges[1], *arrays)
-    for share in shares:
-        share.result()
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, as threads do not survive a fork. (numba's own OpenMP pool would kill the child.)"""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"torchfrechet-{process}")
 
 
 # Not `torch.library.custom_op`, whose first call imports the compiler and takes seconds

@@ -30,8 +30,8 @@ def steepness(control: Tensor) -> Tensor:
     return control.diff().abs().amax(-1) * n_cells(control)
 
 
-def check_steepness(control: Tensor, steps: int | None = None) -> None:
-    steepest = float(steepness(control.detach()).max())
+def check_steepness(bounds: Tensor, steps: int | None = None) -> None:
+    steepest = float(bounds.detach().max())
     if not steepest <= MAX_STEEPNESS:
         raise ValueError(
             f"theta is too large: its field has a steepness of {steepest:.3g} and the limit is {MAX_STEEPNESS:g}. "
@@ -48,12 +48,12 @@ def roughness(control: Tensor) -> Tensor:
     return within_cells.sum(-1) * n_cells(control)
 
 
-def step_counts(control: Tensor, refinement: float = 1.0) -> Tensor:
-    """Runge-Kutta steps that keep each warp within 1e-4 of the window, `(batch,)`; the error falls as refinement⁻⁴.
+def step_counts(bounds: Tensor, refinement: float = 1.0) -> Tensor:
+    """Runge-Kutta steps that keep fields of this `steepness` within 1e-4 of the window; less, by refinement⁻⁴.
 
     The line is fitted to the worst errors on random fields. It also keeps step × |v'| far below 1, so nothing folds.
     """
-    return (refinement * (2 * steepness(control.detach()) + 0.5)).ceil()
+    return (refinement * (2 * bounds.detach() + 0.5)).ceil()
 
 
 def default_refinement(dtype: torch.dtype) -> float:

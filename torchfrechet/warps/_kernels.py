@@ -1,7 +1,8 @@
 """numba kernels for the flow. Each handles the curves `first` to `stop`, `WIDTH` points at a time.
 
-They mirror `_rk4`, in units of cells and steps. Rows of points are padded to a multiple of `WIDTH`. Neighbouring
-points share a few cells, so the kernels visit those cells and blend, which is much faster than gathering.
+They mirror `_rk4`, in units of cells and steps. Rows have at least `WIDTH` points, and a row's last block
+may overlap the one before. Neighbouring points share a few cells, so the kernels visit those cells and blend, which is
+much faster than gathering.
 """
 
 from collections.abc import Callable
@@ -86,32 +87,45 @@ def _step(table: Floats, stride: float, x: Lanes) -> Lanes:
 
 
 @_helper
+def _rates(table: Floats, low: int, high: int, x: Lanes, weight: Lanes) -> tuple[Lanes, Lanes]:
+    v, slope = _velocity(table, low, high, x)
+    return v, slope * weight
+
+
+@_helper
 def _trace_back(table: Floats, stride: float, steps: int, x: Lanes, weight: Lanes, sums: Floats) -> Lanes:
     """The paper's closed form, ∂φ/∂θ_k = ∫ φ' / ψ'(u) · h_k(ψ(u)) du, integrated from the end point `x` backwards.
 
-    `table` holds −v. Adds `weight` times the integral to `sums[k]`, and returns `weight` times φ'.
+    `table` holds −v. Adds `weight` times the integral to `sums[k]`, and returns `weight` times φ'. Stages that fall at
+    the same time share one deposit, at their midpoint.
     """
+    x4, w4, share = x, weight * 0, 1 / (6 * steps)
     for _ in range(steps):
         low, high = _cells_near(x, stride, len(table))
-        at, carried, next_x, next_weight = x, weight, x, weight
-        for share, reach in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0)):
-            _deposit(sums, low, high, at, carried * (share / steps))
-            v, slope = _velocity(table, low, high, at)
-            decay = slope * carried
-            next_x, next_weight = next_x + share * v, next_weight - share * decay
-            at, carried = x + reach * v, weight - reach * decay
-        x, weight = next_x, next_weight
+        _deposit(sums, low, high, 0.5 * (x + x4), share * (weight + w4))
+        v1, d1 = _rates(table, low, high, x, weight)
+        x2, w2 = x + 0.5 * v1, weight - 0.5 * d1
+        v2, d2 = _rates(table, low, high, x2, w2)
+        x3, w3 = x + 0.5 * v2, weight - 0.5 * d2
+        v3, d3 = _rates(table, low, high, x3, w3)
+        x4, w4 = x + v3, weight - d3
+        v4, d4 = _rates(table, low, high, x4, w4)
+        _deposit(sums, low, high, 0.5 * (x2 + x3), 2 * share * (w2 + w3))
+        x, weight = x + (v1 + v4 + 2 * (v2 + v3)) * (1 / 6), weight - (d1 + d4 + 2 * (d2 + d3)) * (1 / 6)
+    low, high = _cells_near(x4, 0.0, len(table))
+    _deposit(sums, low, high, x4, share * w4)
     return weight
 
 
 @kernel
 def flow(first: int, stop: int, control: Floats, steps: Floats, points: Floats, positions: Floats) -> None:
     """The forward pass."""
-    cells = control.shape[1] - 3
+    cells, m = control.shape[1] - 3, points.shape[1]
     table = np.empty((cells, 4), control.dtype)
     for row in range(first, stop):
         stride = _tabulate(control[row], cells / steps[row], table)
-        for i in range(row * points.shape[1], (row + 1) * points.shape[1], WIDTH):
+        for block in range(0, m, WIDTH):
+            i = row * m + min(block, m - WIDTH)
             x = start = load(points, i) * cells
             for _ in range(int(steps[row])):
                 x = _step(table, stride, x)
@@ -130,13 +144,17 @@ def pull_back(
     grad_control: Floats,
 ) -> None:
     """The backward pass. It never forms the Jacobian."""
-    cells = control.shape[1] - 3
+    cells, m = control.shape[1] - 3, grad.shape[1]
+    lanes = np.arange(WIDTH).astype(control.dtype)
     table, sums = np.empty((cells, 4), control.dtype), np.zeros((cells + 3, WIDTH), control.dtype)
     for row in range(first, stop):
         stride = _tabulate(control[row], -cells / steps[row], table)
-        for i in range(row * grad.shape[1], (row + 1) * grad.shape[1], WIDTH):
-            end = load(positions, i) * cells
-            store(grad_points, i, _trace_back(table, stride, int(steps[row]), end, load(grad, i), sums))
+        # The last block goes first, with no weight on its overlap, whose results the block before then overwrites
+        for block in range((m - 1) // WIDTH * WIDTH, -1, -WIDTH):
+            overlap = max(block + WIDTH - m, 0)
+            i = row * m + block - overlap
+            end, weight = load(positions, i) * cells, if_below(load(lanes, 0), overlap, 0, load(grad, i))
+            store(grad_points, i, _trace_back(table, stride, int(steps[row]), end, weight, sums))
         for k in range(cells + 3):
             total = sums[k, 0] - sums[k, 0]
             for lane in range(WIDTH):
@@ -153,7 +171,8 @@ def differentiate(first: int, stop: int, control: Floats, steps: Floats, positio
     zero = load(sums, 0)
     for row in range(first, stop):
         stride = _tabulate(control[row], -cells / steps[row], table)
-        for i in range(0, m, WIDTH):
+        for block in range(0, m, WIDTH):
+            i = min(block, m - WIDTH)
             _trace_back(table, stride, int(steps[row]), load(positions, row * m + i) * cells, zero + 1, sums)
             for k in range(cells + 3):
                 store(jacobian, (row * (cells + 3) + k) * m + i, load(sums, k * WIDTH))

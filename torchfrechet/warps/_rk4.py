@@ -22,7 +22,7 @@ def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
     """
     readable, refinement = has_values(control), default_refinement(control.dtype)
     if steps is None:
-        steps = int(step_counts(control, refinement).max()) if readable else TRACED_STEPS
+        steps = int(step_counts(steepness(control), refinement).max()) if readable else TRACED_STEPS
     parts = n_cells(control) * int(refinement) * max(4, 40 // n_cells(control))
     step, moved = _tabulate_step(control, steps, parts), torch.zeros_like(points)
     start = points * parts
@@ -58,7 +58,7 @@ def linearize(points: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
 
     ∂φ/∂θ_k = φ' ∫ h_k(ψ(u)) / ψ'(u) du, where ψ(u) is the flow up to time u.
     """
-    counts = step_counts(control)[:, None]
+    counts = step_counts(steepness(control))[:, None]
     cells = n_cells(control)
     pieces = field_pieces(control * (cells / counts))
     taps = torch.arange(4, device=control.device)[:, None]

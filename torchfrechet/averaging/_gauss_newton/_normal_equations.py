@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ...warps._fast import launch
 from ...warps._pieces import evaluate, evaluate_slope, locate
 from ...warps._resample import interpolant, wrap
+from ...warps._threads import launch
 
 
 def tabulate(templates: Tensor, periodic: bool) -> Tensor:

@@ -1,0 +1,64 @@
+"""Running a kernel's rows on as many threads as torch uses.
+
+torch's OpenMP threads spin for a while after each operation, so threads of our own would fight them for the cores.
+Where the OpenMP runtime can be reached, the work goes to torch's threads instead.
+"""
+
+import ctypes
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import torch
+from torch import Tensor
+
+POINTS_PER_THREAD = 16_000
+"""Less work than this does not repay a thread."""
+
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_IMPORTED_BY = os.getpid()
+
+
+def launch(kernel: Callable[..., None], points: int, *tensors: Tensor) -> None:
+    """Call `kernel(first, stop, *arrays)` on all rows of the first tensor. Outputs must be contiguous."""
+    arrays, rows = [tensor.detach().contiguous().numpy() for tensor in tensors], len(tensors[0])
+    threads = min(torch.get_num_threads(), rows, points // POINTS_PER_THREAD)
+    if threads < 2:
+        kernel(0, rows, *arrays)
+        return
+    kernel(0, 0, *arrays)  # any compiling happens here, where Ctrl-C can stop it
+    waiting, done = [(rows * k // threads, rows * (k + 1) // threads) for k in range(threads)], []
+
+    def work(_: object = None) -> None:
+        while waiting:
+            try:
+                share = waiting.pop()
+            except IndexError:  # another thread took the last
+                return
+            kernel(*share, *arrays)
+            done.append(share)
+
+    # OpenMP hangs in a forked child. A pool's threads do not survive a fork either, hence one pool for each process
+    if (parallel := _openmp()) and os.getpid() == _IMPORTED_BY:
+        parallel(_Task(work), None, torch.get_num_threads(), 0)
+    else:
+        list(_pool(os.getpid()).map(work, range(threads)))
+    if len(done) < threads:  # ctypes reports an exception in a callback, and does not raise it
+        raise RuntimeError("a thread of the warp kernel was interrupted")
+
+
+@cache
+def _openmp() -> Callable[..., None] | None:
+    """The entry point that compilers emit for `#pragma omp parallel`, if torch has loaded it."""
+    try:
+        parallel = ctypes.CDLL(None).GOMP_parallel
+    except (AttributeError, OSError, TypeError):
+        return None
+    parallel.argtypes, parallel.restype = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return parallel
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"torchfrechet-{process}")
