@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, interpolate, one_hot
+from torch.nn.functional import avg_pool1d, cross_entropy, interpolate, one_hot
 
 from torchfrechet import InverseConsistencyLoss, RandomWarp, RegistrationLayer
 
@@ -50,6 +50,12 @@ def class_means(curves: Tensor, labels: Tensor) -> Tensor:
 
 def stretch(curves: Tensor, length: int) -> Tensor:
     return interpolate(curves[:, None], length, mode="linear", align_corners=True)[:, 0]
+
+
+def shorten(curves: Tensor) -> Tensor:
+    """At most `TRAINING_LENGTH` samples, averaged first so that noise does not alias."""
+    length = min(curves.shape[1], TRAINING_LENGTH)
+    return stretch(avg_pool1d(curves, curves.shape[1] // length, stride=1), length)
 
 
 def disturb(curves: Tensor) -> Tensor:
@@ -99,7 +105,7 @@ class CentroidLoss:
 def train(curves: Tensor, labels: Tensor, steps: int) -> nn.Module:
     """Layers that align `curves`, in eval mode. `labels` run from 0 up."""
     # The layers ignore gain and take any length, so what they learn here holds for the curves as they came
-    curves = stretch(curves, min(curves.shape[1], TRAINING_LENGTH)) / curves.std().clamp(min=1e-30)
+    curves = shorten(curves) / curves.std().clamp(min=1e-30)
     spread = (curves - class_means(curves, labels)[labels]).square().mean().clamp(min=1e-3)
     batch = min(max(32, 4 * len(labels.unique()), len(curves) // 16), 96)
     layers = [RegistrationLayer(1) for _ in range(LAYERS)]
