@@ -183,6 +183,7 @@ def test_second_derivatives_are_right_or_refused(integrator):
             torch.autograd.functional.hessian(lambda t: warp.map_points([0.3], t).sum(), theta)
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")  # from inside torch 2.14
 def test_the_operator_passes_opcheck():
     control = torch.nn.functional.pad(0.05 * torch.randn(3, 10), (3, 3)).requires_grad_()
     report = torch.library.opcheck(
