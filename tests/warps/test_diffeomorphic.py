@@ -127,6 +127,16 @@ def test_threads_change_nothing(openmp, monkeypatch):
     torch.testing.assert_close(*results, atol=0, rtol=0)
 
 
+def test_an_interrupt_in_a_thread_reaches_the_caller(monkeypatch):
+    def kernel(first, stop, _):
+        if first > 0:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    with pytest.raises(KeyboardInterrupt):
+        _threads.launch(kernel, 10**6, torch.zeros(4))
+
+
 @every_integrator
 def test_a_warp_does_not_depend_on_its_batch(integrator, device):
     warp, points = DiffeomorphicWarp(integrator=integrator), torch.linspace(0, 1, 64, device=device)

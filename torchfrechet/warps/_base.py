@@ -54,10 +54,12 @@ class Warp(nn.Module, ABC):
             raise ValueError(
                 f"points must have shape (m,) or (batch, m) = ({len(theta)}, m), got {tuple(points.shape)}"
             )
+        if points.numel() == 0:
+            raise ValueError(f"points must not be empty, got shape {tuple(points.shape)}")
         dtype = torch.promote_types(points.dtype, theta.dtype)
         points, theta = points.to(theta.device, dtype), theta.to(dtype)
         positions = self._map(points.expand(len(theta), -1), theta)
-        if has_values(points, theta) and points.numel():
+        if has_values(points, theta):
             self._check_map(points.detach(), theta.detach(), positions.detach())
         return positions
 

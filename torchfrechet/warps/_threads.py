@@ -6,6 +6,7 @@ Where the OpenMP runtime can be reached, the work goes to torch's threads instea
 
 import ctypes
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -28,24 +29,31 @@ def launch(kernel: Callable[..., None], points: int, *tensors: Tensor) -> None:
         kernel(0, rows, *arrays)
         return
     kernel(0, 0, *arrays)  # any compiling happens here, where Ctrl-C can stop it
-    waiting, done = [(rows * k // threads, rows * (k + 1) // threads) for k in range(threads)], []
+    waiting = deque((rows * k // threads, rows * (k + 1) // threads) for k in range(threads))
+    outcomes: list[BaseException | None] = []
 
     def work(_: object = None) -> None:
-        while waiting:
-            try:
-                share = waiting.pop()
-            except IndexError:  # another thread took the last
-                return
-            kernel(*share, *arrays)
-            done.append(share)
+        try:
+            while share := _take(waiting):
+                kernel(*share, *arrays)
+                outcomes.append(None)
+        except BaseException as error:  # ctypes would print it and go on, Ctrl-C too
+            outcomes.append(error)
 
     # OpenMP hangs in a forked child. A pool's threads do not survive a fork either, hence one pool for each process
     if (parallel := _openmp()) and os.getpid() == _IMPORTED_BY:
         parallel(_Task(work), None, torch.get_num_threads(), 0)
     else:
         list(_pool(os.getpid()).map(work, range(threads)))
-    if len(done) < threads:  # ctypes reports an exception in a callback, and does not raise it
-        raise RuntimeError("a thread of the warp kernel was interrupted")
+    if outcomes != [None] * threads:
+        raise next(filter(None, outcomes), RuntimeError("a thread of the warp kernel was interrupted"))
+
+
+def _take(waiting: deque[tuple[int, int]]) -> tuple[int, int] | None:
+    try:
+        return waiting.pop()
+    except IndexError:  # checking first would race with the other threads
+        return None
 
 
 @cache
