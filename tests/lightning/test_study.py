@@ -6,8 +6,9 @@ import torch
 from lightning.pytorch import Trainer
 
 from torchfrechet import ConvergenceWarning, DiffeomorphicWarp, TranslationWarp, frechet_mean
+from torchfrechet.ecg import Record
 from torchfrechet.lightning import DescentMean, RecordBeats
-from torchfrechet.lightning._study import slope_ratio
+from torchfrechet.lightning._study import _cut_at_maxima, slope_ratio
 
 SMALL = ["--data.seconds=10", "--data.group=0", "--data.window=[0.1,0.2]", "--trainer.precision=64-true"]
 RUNS = Path("runs/ventricular_translation")
@@ -75,3 +76,12 @@ def test_the_stand_in_records_have_the_papers_counts(record, count, data):
 def test_the_mean_of_four_steps_at_different_times_has_a_quarter_of_their_slope():
     steps = (torch.arange(10) > torch.arange(2, 6)[:, None]).float()
     assert slope_ratio(steps.mean(0), steps) == 0.25
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_beats_are_centred_on_one_wave_even_where_the_detector_took_the_other(sign):
+    r_waves, signal = np.arange(1, 10) * 360, np.zeros((1, 3600))
+    signal[0, r_waves], signal[0, r_waves + 29] = sign, -sign
+    peaks = r_waves + 29 * (np.arange(9) % 3 == 0)
+    beats = _cut_at_maxima(Record(signal, 360.0, ["II"], ["mV"], "paced"), peaks, np.arange(-50, 80))
+    assert (sign * beats).argmax(1).tolist() == [50] * 9

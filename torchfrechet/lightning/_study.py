@@ -76,8 +76,7 @@ class RecordBeats(LightningDataModule):
         chosen = True if self.group is None else found.group == self.group
         peaks = found.peaks[chosen & (found.peaks < self.seconds * record.fs)]
         steps = np.arange(-round(self.window[0] * record.fs), round(self.window[1] * record.fs) + 1)
-        cuts = [one.cut(one.above(0.5), peaks[one.owned(peaks)], steps) for one in blocks(record.signal, record.fs)]
-        beats = np.concatenate([values[observed.all((1, 2)), 0] for values, observed in cuts])
+        beats = _cut_at_maxima(record, peaks, steps)
         if len(beats) < MIN_BEATS:
             raise ValueError(
                 f"too few beats: a mean needs {MIN_BEATS} whole ones, got {len(beats)} with seconds={self.seconds:g} "
@@ -91,6 +90,20 @@ class RecordBeats(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader:
         return self.train_dataloader()
+
+
+def _cut_at_maxima(record: ecg.Record, peaks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The whole beats, each centred on the maximum of its QRS, or on the minimum if most peaks point down.
+
+    Where R and S are of a size the detector takes now one, now the other, and the descent then erases the QRS.
+    """
+    reach = round(0.1 * record.fs)
+    wide = np.arange(steps[0] - reach, steps[-1] + reach + 1)
+    cuts = [one.cut(one.above(0.5), peaks[one.owned(peaks)], wide) for one in blocks(record.signal, record.fs)]
+    values, observed = (np.concatenate(parts)[:, 0] for parts in zip(*cuts, strict=True))
+    sign = 1 if np.sign(values[:, wide == 0]).sum() >= 0 else -1
+    index = (sign * values[:, np.abs(wide) <= reach]).argmax(1)[:, None] + np.arange(len(steps))
+    return np.take_along_axis(values, index, 1)[np.take_along_axis(observed, index, 1).all(1)]
 
 
 class DescentMean(LightningModule):
