@@ -13,17 +13,20 @@ from torchfrechet.lightning._patients import TEST, TRAIN, VALIDATION, _Epochs
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:(jsonargparse|lightning).*")  # in load_from_checkpoint
 def test_it_trains_under_ddp_and_its_checkpoint_predicts_in_another_process(run, launch, split, table):
-    launch("fit", "classifier", *split, "--trainer.max_epochs=20", "--trainer.check_val_every_n_epoch=20", processes=2)
+    # An epoch is only two steps here
+    budget = ["--trainer.max_epochs=60", "--trainer.check_val_every_n_epoch=60", "--model.learning_rate=0.01"]
+    launch("fit", "classifier", *split, *budget, processes=2)
     [checkpoint] = Path("runs/classifier/version_0/checkpoints").iterdir()
     assert BeatClassifier.load_from_checkpoint(checkpoint).layer.head.weight.any()
 
-    run("predict", "classifier", *split, f"--ckpt_path={checkpoint}")
+    trained = [*split, budget[-1], f"--ckpt_path={checkpoint}"]
+    run("predict", "classifier", *trained)
     beats = [row for row in table("runs/classifier/version_1/predictions.csv") if row["label"] != "Q"]
     assert {row["label"] for row in beats} == {"N", "V"}
     assert np.mean([row["label"] == row["predicted"] for row in beats]) > 0.9
 
     # One validation record on two processes: it counts once, and is jittered alike
-    run("validate", "classifier", *split, f"--ckpt_path={checkpoint}")
+    run("validate", "classifier", *trained)
     shared = next(row for row in table("runs/classifier/version_0/metrics.csv") if row["validation/jittered/macro_f1"])
     [alone] = table("runs/classifier/version_2/metrics.csv")
     names = [name for name in alone if name.startswith("validation")]

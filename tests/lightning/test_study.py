@@ -80,7 +80,7 @@ def test_the_mean_of_four_steps_at_different_times_has_a_quarter_of_their_slope(
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_beats_are_centred_on_one_wave_even_where_the_detector_took_the_other(sign):
-    r_waves, signal = np.arange(1, 10) * 360, np.zeros((1, 3600))
+    r_waves, signal = np.arange(1, 10) * 360, np.random.default_rng(0).normal(0, 0.01, (1, 3600))
     signal[0, r_waves], signal[0, r_waves + 29] = sign, -sign
     peaks = r_waves + 29 * (np.arange(9) % 3 == 0)
     beats = _cut_at_maxima(Record(signal, 360.0, ["II"], ["mV"], "paced"), peaks, np.arange(-50, 80))

@@ -123,7 +123,7 @@ class RecordAverager(LightningModule):
         counts = {status: found[status] for status in ("averaged", "skipped", "failed")}
         _write_csv(run_folder(self.trainer) / "records.csv", ["source", "folder", "status", "process", "error"], rows)
         for logger in self.loggers:
-            logger.log_metrics(counts, step=0)
+            logger.log_metrics(dict(counts), step=0)
             logger.save()
         print("Records:", ", ".join(f"{count} {status}" for status, count in counts.items()))
         if counts["failed"]:
