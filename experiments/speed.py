@@ -1,11 +1,10 @@
-"""Speed and memory as ratios, from runs taken in turn. Needs the `bench` extra and a quiet machine.
+"""Speed and memory as ratios, from runs taken in turn. Needs the `bench` extra and a quiet Linux machine.
 
 python experiments/speed.py [warp] [mean] [scaling] [startup]
 """
 
 import argparse
 import os
-import resource
 import statistics
 import subprocess
 import sys
@@ -15,6 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -138,7 +138,8 @@ def _solve_once(n_curves: int, length: int) -> tuple[float, float, float]:
     """In a process of its own: the seconds, the GB that the call adds to the peak, and that peak."""
 
     def peak() -> float:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+        # Not getrusage, whose peak a child inherits from its parent
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
     curves = torch.empty(n_curves, length)
     for seed, part in enumerate(curves.split(50)):

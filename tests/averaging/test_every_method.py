@@ -82,10 +82,11 @@ def test_units_do_not_matter(average, scale, beats):
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, partial(torch.autocast, "cpu")])
 def test_every_run_and_grad_mode_gives_the_same_result(average, mode, beats):
     curves = beats(n_curves=6).curves.requires_grad_()
-    before, expected = curves.detach().clone(), average(curves).mean
+    threads, before, expected = torch.get_num_threads(), curves.detach().clone(), average(curves).mean
     with mode():
         assert torch.equal(average(curves.clone(), mask=torch.ones(6, 160, dtype=torch.bool)).mean, expected)
     assert torch.equal(curves, before)
+    assert torch.get_num_threads() == threads
 
 
 @pytest.mark.parametrize("warp", [DiffeomorphicWarp(5, integrator="rk4"), TranslationWarp()], ids=repr)

@@ -1,6 +1,7 @@
 """The public functions: check the input, call a solver, and build the result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -74,7 +75,7 @@ def frechet_mean(
         raise ValueError(f"smoothing={smoothing!r} belongs to method='descent'; 'gauss-newton' chooses its own")
     limit, report = _limit(max_iterations, 2000 if method == "descent" else 200), progress or _ignore
     problem = make_problem(curves, _choose(warp, paper=method == "descent"), mask, weights, groups)
-    with _full_precision(problem):
+    with _solving(problem):
         if method == "gauss-newton":
             solution = _gauss_newton.average(problem, robust, limit, report)
         else:
@@ -103,7 +104,7 @@ def procrustes_mean(
     """
     limit, report = _limit(max_iterations, 200), progress or _ignore
     problem = make_problem(curves, _choose(warp, paper=True), mask, weights, groups)
-    with _full_precision(problem):
+    with _solving(problem):
         result = finish(problem, _group_by_group(alternate, problem, limit, report))
     report(1.0)
     return result
@@ -131,7 +132,7 @@ def register(
     limit, report = _limit(max_iterations, 200), progress or _ignore
     problem = make_problem(curves, _choose(warp, paper=False), mask)
     target = _as_template(template, problem)
-    with _full_precision(problem):
+    with _solving(problem):
         result = finish(problem, _gauss_newton.register(problem, target, limit, report), template=target)
     report(1.0)
     return result
@@ -155,8 +156,19 @@ def _choose(warp: Warp | None, *, paper: bool) -> Warp:
     return warp
 
 
-def _full_precision(problem: Problem) -> torch.autocast:
-    return torch.autocast(problem.curves.device.type, enabled=False)
+@contextmanager
+def _solving(problem: Problem) -> Iterator[None]:
+    """No autocast; and one thread for a small problem, whose many short operations would wait for the others."""
+    threads = torch.get_num_threads()
+    alone = threads > 1 and problem.curves.is_cpu and problem.curves.numel() < 2**16
+    if alone:
+        torch.set_num_threads(1)
+    try:
+        with torch.autocast(problem.curves.device.type, enabled=False):
+            yield
+    finally:
+        if alone:
+            torch.set_num_threads(threads)
 
 
 def _as_template(template: Array, problem: Problem) -> Tensor:

@@ -41,6 +41,12 @@ def finish(
     aligned = replace(
         problem.read(positions) if moved else replace(problem, curves=problem.curves.clone()), groups=groups
     )
+    if _lost_waves(problem, aligned, positions):
+        warnings.warn(
+            "the warps squeeze waves out of sight, so the mean lacks them: see max_slope. Group unlike curves apart, "
+            "or use frechet_mean's default method",
+            stacklevel=3,
+        )
     means, weight = aligned.means()
     distances = aligned.distances(means if template is None else template)
     history = solution.history
@@ -70,6 +76,14 @@ def finish(
         stop_reason=solution.stop_reason,
         converged=solution.converged,
     )
+
+
+def _lost_waves(problem: Problem, aligned: Problem, positions: Tensor) -> bool:
+    """Whether steep warps cost some group's curves a third of their range. The paper's criterion rewards that."""
+    if max(float(positions[rows].diff().max()) for rows in problem.chunks()) * problem.length < 10:
+        return False
+    before, after = (problem.groups.mean(one.curves.amax(-1) - one.curves.amin(-1)) for one in (problem, aligned))
+    return bool((after < before * 2 / 3).any())
 
 
 def _positions(problem: Problem, grids: Tensor, theta: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ class Problem:
 
     def align(self, theta: Tensor) -> "Problem":
         """The problem with each curve warped by φ_{-θ}."""
-        return self.read(self.warp._positions(self.length, -theta))
+        return self.read(self.warp._sketch(self.warp._grid(self.length, theta).expand(len(theta), -1), -theta))
 
     def means(self) -> tuple[Tensor, Tensor]:
         """The mean of each group, `(groups, channels, length)`, and the weight of the curves observed there."""

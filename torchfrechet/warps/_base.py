@@ -77,6 +77,10 @@ class Warp(nn.Module, ABC):
     def _linearize(self, points: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """φ_θ(points), `(batch, m)`, and its derivative in θ, `(batch, n_params, m)`, without autograd."""
 
+    def _sketch(self, points: Tensor, theta: Tensor) -> Tensor:
+        """`_map` for a solver's iterations: without autograd, and to 1e-4 of the window whatever the dtype."""
+        return self._map(points, theta)
+
     def _uses_kernels(self, theta: Tensor) -> bool:
         """Whether a solver may use numba kernels, rather than torch alone."""
         return False

@@ -100,6 +100,11 @@ class DiffeomorphicWarp(Warp):
         jacobian[:, -3] -= jacobian[:, -1]
         return positions, jacobian[:, 2:-2]
 
+    def _sketch(self, points: Tensor, theta: Tensor) -> Tensor:
+        if self._uses_kernels(theta) and self.steps is None:
+            return _fast.sketch(points, self._control(theta))
+        return self._map(points, theta)
+
     def _uses_kernels(self, theta: Tensor) -> bool:
         return self.integrator != "rk4" and theta.device.type == "cpu"
 

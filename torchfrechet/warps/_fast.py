@@ -29,12 +29,19 @@ def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
     return torch.ops.torchfrechet.flow(points, control, steps)[0]
 
 
+def sketch(points: Tensor, control: Tensor) -> Tensor:
+    """The flow in float32's number of steps, without autograd."""
+    padded = _pad(points)
+    positions = torch.empty_like(padded)
+    _launch("flow", control, step_counts(steepness(control)), padded, positions)
+    return positions[:, : points.shape[-1]]
+
+
 def linearize(points: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
     """The flow and its derivative in the control values, `(batch, cells + 3, m)`."""
-    steps, padded = step_counts(steepness(control)), _pad(points)
-    positions, jacobian = torch.empty_like(padded), padded.new_empty(*control.shape, padded.shape[-1])
-    _launch("flow", control, steps, padded, positions)
-    _launch("differentiate", control, steps, positions, jacobian)
+    positions = sketch(_pad(points), control)
+    jacobian = positions.new_empty(*control.shape, positions.shape[-1])
+    _launch("differentiate", control, step_counts(steepness(control)), positions, jacobian)
     return positions[:, : points.shape[-1]], jacobian[..., : points.shape[-1]]
 
 

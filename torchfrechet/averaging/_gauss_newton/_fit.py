@@ -60,6 +60,7 @@ class Fit:
         settled = self.freedom >= (0.95 if self.fine else 0.9) * before - 0.03
         if self.fine:  # nor may it still be opening up; at coarse scales that can be noise feeding on itself
             settled &= self.freedom <= 1.1 * before + 0.01
+        settled |= (self.freedom < 0.5) & before.isfinite()  # all but shut, so nothing is left to fit
         return settled & (groups.mean(size) <= TOLERANCE)
 
     def _templates(self, theta: Tensor, chunks: list[Rows]) -> Tensor:
@@ -69,7 +70,7 @@ class Fit:
         total, weight = (problem.groups.zeros(*problem.curves.shape[1:]) for _ in range(2))
         for rows in chunks:
             part, share = problem.groups[rows], trust[rows]
-            positions = warp._map(self.grid.expand(len(share), -1), -theta[rows])
+            positions = warp._sketch(self.grid.expand(len(share), -1), -theta[rows])
             if problem.mask is not None:
                 share = share * warp._read_mask(problem.mask[rows], positions)
             part.add_to(total, (warp._read(problem.curves[rows], positions) - self.offsets[rows][..., None]) * share)
