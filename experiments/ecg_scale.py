@@ -70,12 +70,8 @@ def main() -> None:
         for record in ("100", "208", "223"):  # few, several and many groups
             report(f"{record}, 30 min", folder / f"{record}.hea", scratch / "out")
         # Many patients' beats do not fit twelve groups, so repeating one record gives the solver more to do.
-        for label, headers in {
-            "208 repeated": [folder / "208.hea"],
-            "All joined": sorted(folder.glob("*.hea")),
-        }.items():
-            for hours in options.hours:
-                report(f"{label}, {hours:g} h", join(headers, hours, scratch / "long"), scratch / "out")
+        for hours in options.hours:
+            report(f"208 repeated, {hours:g} h", join([folder / "208.hea"], hours, scratch / "long"), scratch / "out")
 
 
 if __name__ == "__main__":
