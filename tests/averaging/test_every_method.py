@@ -1,5 +1,6 @@
 """What holds for the default estimator, the paper's and Procrustes' alike."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,13 @@ WARPS = [DiffeomorphicWarp(5, integrator="fast"), TranslationWarp(), Translation
 @pytest.fixture(params=METHODS)
 def average(request):
     return METHODS[request.param]
+
+
+@pytest.fixture
+def squeezing_allowed(average):
+    """For curves on which the paper's two methods lose the peak, and say so. The default must not."""
+    if average is not frechet_mean:
+        warnings.filterwarnings("ignore", "the warps squeeze waves out of sight")
 
 
 @pytest.mark.parametrize("warp", WARPS, ids=repr)
@@ -65,6 +73,7 @@ def test_a_curve_of_weight_zero_has_no_influence(average, beats):
     torch.testing.assert_close(weighted.mean, average(curves).mean, atol=1e-3, rtol=0)
 
 
+@pytest.mark.usefixtures("squeezing_allowed")
 def test_each_group_equals_its_separate_solution(average, beats):
     parts = [beats(spread=0.03).curves, 100 * beats(n_curves=9, noise=0.1, seed=1).curves.flip(-1), torch.ones(1, 160)]
     order = torch.randperm(34)
@@ -117,6 +126,15 @@ def test_stopping_short_warns_and_says_so(average, beats):
     assert (result.converged, result.iterations, result.stop_reason) == (False, 1, "iteration limit")
 
 
+@pytest.mark.parametrize("name", ["descent", "procrustes"])
+def test_the_papers_methods_warn_when_they_lose_a_peak_that_the_default_keeps(name, beats):
+    curves = beats(spread=0.05).curves
+    with pytest.warns(UserWarning, match="squeeze waves out of sight"):
+        assert METHODS[name](curves).mean.max() < 0.5
+    assert frechet_mean(curves).mean.max() > 0.9
+
+
+@pytest.mark.usefixtures("squeezing_allowed")
 def test_progress_rises_to_one(average, beats):
     seen = []
     average(beats(n_curves=8).curves, groups=[0, 1] * 4, progress=seen.append)

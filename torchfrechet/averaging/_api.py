@@ -59,6 +59,7 @@ def frechet_mean(
 
     Warns:
         ConvergenceWarning: If the solver stopped short.
+        UserWarning: If the warps squeezed waves out of sight, as those of `"descent"` can.
 
     Example:
         >>> time = torch.linspace(0, 1, 101)
