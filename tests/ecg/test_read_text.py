@@ -318,6 +318,17 @@ def test_what_cannot_be_read_for_certain_is_refused_with_its_cause(read, text, m
         read(text)
 
 
+@pytest.mark.parametrize("heading", ["208", "360", "108000", "ECG\n360"])
+def test_a_bare_number_above_a_column_of_decimals_is_not_taken_for_a_sample(read, heading):
+    with pytest.raises(ValueError, match=r"line \d: \d+ is unlike the samples"):
+        read(heading + "\n" + rows("{}", ECG), fs=360)
+
+
+@pytest.mark.parametrize("samples", [np.r_[1, ECG], np.r_[4095, (100 * ECG).round()], np.r_[0, 5000 + ECG]])
+def test_a_whole_first_sample_is_kept(read, samples):
+    assert_allclose(read(rows("{:.10g}", samples), fs=360).signal[0], samples)
+
+
 def test_fs_settles_a_doubt_but_does_not_overrule_the_file(read):
     assert read("Sample rate: 500 Hz\n" + TABLE, fs=500).fs == 500
     with pytest.raises(ValueError, match="500 Hz, not 360"):

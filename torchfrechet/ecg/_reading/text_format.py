@@ -44,6 +44,8 @@ def open_text(path: Path, fs: float | None) -> Source:
             values = read_rows(head, rest, layout)
     except csv.Error as error:
         raise ValueError(f"the file is no table of numbers ({error})") from error
+    if len(values) == 1:
+        _refuse_bare_heading(values[0], layout.start + 1)
 
     columns = [
         Column(labels[i][0] or "time", "s", unwrap_clock(column))
@@ -72,6 +74,16 @@ def _add_sparse_columns(layout: Layout, labels: list[tuple[str, str]]) -> Layout
         if i not in kinds and i not in layout.text:
             kinds[i] = "number" if is_ecg(name) or millivolts(unit) else "any"
     return layout._replace(width=len(labels), kinds=kinds)
+
+
+def _refuse_bare_heading(column: np.ndarray, line: int) -> None:
+    """Refuse a whole number far above a column of decimals: it is a rate, a count or a name, and nothing says which."""
+    first, rest = column[0], column[1:][np.isfinite(column[1:])]
+    if first.is_integer() and 2 * np.count_nonzero(rest % 1) > len(rest) and first > 10 * np.abs(rest).max():
+        raise ValueError(
+            f"line {line}: {first:.0f} is unlike the samples below it; "
+            f"remove it, or label it as in 'Sample rate: {first:.0f} Hz'"
+        )
 
 
 def _decode(path: Path) -> TextIO:
