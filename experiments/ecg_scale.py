@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from itertools import cycle
+from itertools import cycle, product
 from pathlib import Path
 
 import wfdb
@@ -70,8 +70,9 @@ def main() -> None:
         for record in ("100", "208", "223"):  # few, several and many groups
             report(f"{record}, 30 min", folder / f"{record}.hea", scratch / "out")
         # Many patients' beats do not fit twelve groups, so repeating one record gives the solver more to do.
-        for hours in options.hours:
-            report(f"208 repeated, {hours:g} h", join([folder / "208.hea"], hours, scratch / "long"), scratch / "out")
+        sources = {"All records joined": sorted(folder.glob("*.hea")), "208 repeated": [folder / "208.hea"]}
+        for (label, headers), hours in product(sources.items(), options.hours):
+            report(f"{label}, {hours:g} h", join(headers, hours, scratch / "long"), scratch / "out")
 
 
 if __name__ == "__main__":

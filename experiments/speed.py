@@ -166,11 +166,13 @@ def startup() -> None:
         return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
 
     print("| Start-up | s |\n|---|---|")
-    for name, arguments in {
-        "import": ("-c", "import torchfrechet"),
-        "--help": ("-m", "torchfrechet", "--help"),
-    }.items():
-        gaps = [seconds(partial(python, *arguments)) - seconds(partial(python, "-c", "import torch")) for _ in range(9)]
+    # Timed inside the process: `import torch` varies from run to run by more than these take
+    timed = (
+        "import atexit, time, torch; start = time.perf_counter(); "
+        "atexit.register(lambda: print(time.perf_counter() - start)); import torchfrechet"
+    )
+    for name, code in {"import": timed, "--help": f"{timed}.cli as cli; cli.main(['--help'])"}.items():
+        gaps = [float(python("-c", code).split()[-1]) for _ in range(5)]
         print(f"| {name}, beyond `import torch` | {statistics.median(gaps):.2f} |", flush=True)
     first_call = (
         "import time, torch, torchfrechet; curves = torch.randn(72, 256).cumsum(1); start = time.perf_counter(); "
