@@ -7,8 +7,15 @@ import torch
 
 from torchfrechet.lightning import BeatClassifier, LabelledBeats
 from torchfrechet.lightning._classifier import confusion, scores
-from torchfrechet.lightning._labelled import TIME, LabelledRecord, _intervals, read_labelled
+from torchfrechet.lightning._labelled import TIME, LabelledRecord, interval_features, read_labelled
 from torchfrechet.lightning._patients import TEST, TRAIN, VALIDATION, _Epochs
+
+
+@pytest.fixture
+def pulses():
+    """One pulse a second."""
+    signal = np.cos(np.pi * np.arange(302 * 360) / 360).astype(np.float32) ** 200
+    return LabelledRecord("pulses", signal, 360.0, np.arange(1, 301) * 360, np.zeros(300, int))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:(jsonargparse|lightning).*")  # in load_from_checkpoint
@@ -51,26 +58,46 @@ def test_ds2_has_its_class_counts(data):
     assert np.bincount(labels + 1).tolist() == [7, 44259, 1837, 3221, 388]
 
 
-def test_jitter_moves_peaks_by_up_to_40_ms_and_the_intervals_with_them(monkeypatch):
+def test_jitter_moves_peaks_by_up_to_40_ms_and_the_intervals_with_them(monkeypatch, pulses):
     monkeypatch.setattr("torchfrechet.lightning._labelled.STRENGTH", 0.0)
-    peaks, rows = np.arange(1, 301) * 360, np.arange(300)
-    signal = np.cos(np.pi * np.arange(302 * 360) / 360).astype(np.float32) ** 200
-    record = LabelledRecord("pulses", signal, 360.0, peaks, np.zeros(300, int))
-    still, moved = record.view(rows, 0.0), record.view(rows, 1.0)
-    assert not TIME[still["beats"].argmax(-1)].any()
-    assert 0.035 < np.abs(TIME[moved["beats"].argmax(-1)]).max() < 0.04 + 1 / 240
-    assert still["intervals"].abs().max() < 1e-6 < moved["intervals"].abs().mean()
+    (still, still_times), (moved, moved_times) = pulses.view(0.0), pulses.view(1.0)
+    assert not TIME[still.argmax(-1)].any()
+    assert 0.035 < np.abs(TIME[moved.argmax(-1)]).max() < 0.04 + 1 / 240
+    assert np.abs(interval_features(still_times)).max() < 1e-6 < np.abs(interval_features(moved_times)).mean()
+
+
+def test_a_layer_that_aligns_the_beats_takes_the_jitter_out_of_the_rhythm_and_the_median(monkeypatch, pulses):
+    def true_shifts(beats):  # from each pulse's centre of mass
+        weights = beats[:, 0].clamp(min=0)
+        return (weights @ torch.tensor(TIME / np.ptp(TIME)).float() / weights.sum(1))[:, None]
+
+    monkeypatch.setattr("torchfrechet.lightning._labelled.STRENGTH", 0.0)
+    model, moved = BeatClassifier(), pulses.view(1.0)
+    blurred, irregular = model.context(*moved)  # a new layer is the identity
+    monkeypatch.setattr(model.layer, "predict_theta", true_shifts)
+    median, intervals = model.context(*moved)
+    assert intervals.abs().mean() < 0.1 * irregular.abs().mean()
+    assert blurred.max() < 0.9 < 0.99 < median.max()
+
+
+def test_reading_a_record_during_training_does_not_train_the_layer(pulses):
+    model = BeatClassifier()
+    torch.nn.init.normal_(model.layer.head.weight)
+    model.context(*pulses.view(1.0))
+    assert model.layer.training
+    assert not model.layer.running_mean.any()
 
 
 def test_intervals_do_not_depend_on_the_heart_rate():
     times = np.random.default_rng(0).uniform(0.5, 1, 50).cumsum()
-    np.testing.assert_allclose(_intervals(times), _intervals(1.7 * times), atol=1e-5)
+    np.testing.assert_allclose(interval_features(times), interval_features(1.7 * times), atol=1e-5)
 
 
 def test_processes_get_different_beats_and_rare_classes_weigh_more(records):
     def beats(rank, epoch):
         trainer = SimpleNamespace(global_rank=rank, world_size=2, current_epoch=epoch)
-        return next(iter(_Epochs([read_labelled(records / "217.hea", "MLII")], 200, 16, trainer)))
+        record, model = read_labelled(records / "217.hea", "MLII"), BeatClassifier(registration=False)
+        return next(iter(_Epochs([record], 200, 16, trainer, model.context)))
 
     first = beats(0, 0)
     assert torch.equal(first["beats"], beats(0, 0)["beats"])

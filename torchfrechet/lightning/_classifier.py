@@ -12,9 +12,9 @@ from .._checks import check_number
 from .._report import _write_csv
 from ..layer import RegistrationLayer
 from ..loss import InverseConsistencyLoss
-from ..warps import DiffeomorphicWarp
+from ..warps import TranslationWarp
 from ._figures import draw_confusion
-from ._labelled import CLASSES, N_INTERVALS, TIME
+from ._labelled import CLASSES, N_INTERVALS, TIME, interval_features
 from ._patients import CONDITIONS
 from ._places import run_folder
 from ._sharing import collect
@@ -27,7 +27,7 @@ class BeatClassifier(LightningModule):
     writes `predictions.csv`.
 
     Args:
-        registration: Align the beats with a `RegistrationLayer` first.
+        registration: Shift the beats into line with a `RegistrationLayer` first, and correct their times alike.
         alignment_weight: The weight of the layer's `InverseConsistencyLoss`, within each record and class.
         learning_rate: The peak of AdamW's one-cycle schedule.
     """
@@ -41,26 +41,42 @@ class BeatClassifier(LightningModule):
         self.save_hyperparameters()
         self.alignment_weight, self.learning_rate = alignment_weight, learning_rate
         self.network = _Network()  # first, so that a seed gives it the same start with and without the layer
-        warp = DiffeomorphicWarp(16, integrator="fast", stretch_ends=True)
-        self.layer = RegistrationLayer(1, warp=warp) if registration else None
+        warp = TranslationWarp(periodic=False)
+        self.layer = RegistrationLayer(1, warp=warp, max_shift=0.2) if registration else None
         self.alignment_loss = InverseConsistencyLoss(warp)
         self._results: list[Any] = []
 
-    def forward(self, batch: dict[str, Tensor]) -> Tensor:
-        """Return the logits, `(batch, 4)`.
+    def forward(self, beats: Tensor, times: np.ndarray) -> Tensor:
+        """Return the logits, `(beats, 4)`, of all beats of one record.
 
         Args:
-            batch: `beats`, `(batch, 1, 96)`; `intervals`, `(batch, 6)`; `medians`, `(records, 1, 96)`, the median
-                beat of each record; and `owners`, `(batch,)`, each beat's row of `medians`.
+            beats: `(beats, 1, 96)`, in order: 120 Hz from 0.3 s before each peak, in units of a typical beat's height.
+            times: `(beats,)`, the times of those peaks in seconds.
         """
-        return self._classify(batch)[0]
+        return self.network(self._align(beats)[0], *self.context(beats, times))
 
-    def _classify(self, batch: dict[str, Tensor]) -> tuple[Tensor, Tensor | None]:
-        count, curves, theta = len(batch["beats"]), torch.cat([batch["beats"], batch["medians"]]), None
-        if self.layer is not None:
-            theta = self.layer.predict_theta(curves)
-            curves, theta = self.layer.warp(curves, -theta), theta[:count]
-        return self.network(curves[:count], curves[count:][batch["owners"]], batch["intervals"]), theta
+    @torch.no_grad()
+    def context(self, beats: Tensor, times: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return what a record says of its beats: their median, `(1, 1, 96)`, and RR features, `(beats, 6)`.
+
+        The layer's shifts correct the `times`, so misplaced peaks do not pass for an irregular rhythm. The arguments
+        are those of `forward`, and the results are on the device of `beats`.
+        """
+        was_training = self.training
+        try:
+            aligned, theta = self.eval()._align(beats.to(self.device))
+        finally:
+            self.train(was_training)
+        if theta is not None:
+            times = times + theta[:, 0].cpu().numpy() * (TIME[-1] - TIME[0])
+        median = aligned[np.linspace(0, len(beats) - 1, 64).astype(int)].median(0, keepdim=True).values
+        return median.to(beats), torch.from_numpy(interval_features(times)).to(beats)
+
+    def _align(self, beats: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self.layer is None:
+            return beats, None
+        theta = self.layer.predict_theta(beats)
+        return self.layer.warp(beats, -theta), theta
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=0.05)
@@ -69,7 +85,8 @@ class BeatClassifier(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
-        (logits, theta), labels, weights = self._classify(batch), batch["labels"], batch["weights"]
+        (aligned, theta), labels, weights = self._align(batch["beats"]), batch["labels"], batch["weights"]
+        logits = self.network(aligned, batch["medians"][batch["owners"]], batch["intervals"])
         loss = (weights * cross_entropy(logits, labels, reduction="none")).sum() / weights.sum()
         self.log("cross_entropy", loss, prog_bar=True)
         if theta is None:
@@ -80,7 +97,7 @@ class BeatClassifier(LightningModule):
 
     def validation_step(self, batch: dict[str, Any]) -> None:
         for condition, view in batch.get("views", {}).items():
-            self._results.append((condition, confusion(view["labels"], self(view).argmax(1))))
+            self._results.append((condition, confusion(batch["labels"], self(*view).argmax(1))))
 
     def test_step(self, batch: dict[str, Any]) -> None:
         self.validation_step(batch)
@@ -104,9 +121,8 @@ class BeatClassifier(LightningModule):
         """Return the class probabilities of one record's beats, `(beats, 4)`."""
         if not batch:
             return torch.zeros(0, len(CLASSES))
-        view, names = batch["views"]["labelled"], [*CLASSES, "Q"]
-        probabilities = self(view).softmax(1)
-        beats = zip(batch["peaks"].tolist(), view["labels"].tolist(), probabilities.argmax(1).tolist(), strict=True)
+        probabilities, names = self(*batch["views"]["labelled"]).softmax(1), [*CLASSES, "Q"]
+        beats = zip(batch["peaks"].tolist(), batch["labels"].tolist(), probabilities.argmax(1).tolist(), strict=True)
         self._results += [[batch["record"], peak, names[label], names[guess]] for peak, label, guess in beats]
         return probabilities
 

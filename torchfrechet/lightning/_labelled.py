@@ -34,23 +34,15 @@ class LabelledRecord:
     peaks: np.ndarray
     labels: np.ndarray
 
-    def view(self, rows: np.ndarray, disturbance: float) -> dict[str, torch.Tensor]:
-        """The classifier's inputs for the beats `rows`, drawing on torch's generator.
+    def view(self, disturbance: float) -> tuple[torch.Tensor, np.ndarray]:
+        """The beats, `(beats, 1, len(TIME))`, and their times in seconds, drawing on torch's generator.
 
-        A `disturbance` of 1 moves every peak by up to `JITTER` and warps every beat. All inputs follow from the moved
-        peaks, as they would from a detector's.
+        A `disturbance` of 1 moves every peak by up to `JITTER` and warps every beat. The times are those of the moved
+        peaks, as a detector's would be.
         """
         peaks = self.peaks + disturbance * JITTER * self.fs * (2 * torch.rand(len(self.peaks)).numpy() - 1)
-        warp = RandomWarp(disturbance * STRENGTH)
-        sample = np.linspace(0, len(peaks) - 1, 64).astype(int)
-        beats = warp(torch.from_numpy(_cut(self.signal, self.fs, peaks[np.r_[rows, sample]])))[:, None]
-        return {
-            "beats": beats[: len(rows)],
-            "medians": beats[len(rows) :].median(0, keepdim=True).values,
-            "owners": torch.zeros(len(rows), dtype=torch.long),
-            "intervals": torch.from_numpy(_intervals(peaks / self.fs)[rows]),
-            "labels": torch.from_numpy(self.labels[rows]),
-        }
+        beats = torch.from_numpy(_cut(self.signal, self.fs, peaks))[:, None]
+        return RandomWarp(disturbance * STRENGTH)(beats), peaks / self.fs
 
 
 def read_labelled(header: Path, lead: str) -> LabelledRecord:
@@ -80,7 +72,7 @@ def _cut(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray:
     return beats - np.median(beats, axis=1, keepdims=True)
 
 
-def _intervals(times: np.ndarray) -> np.ndarray:
+def interval_features(times: np.ndarray) -> np.ndarray:
     """`(beats, N_INTERVALS)`: logarithms of ratios of RR intervals, so that the patient's heart rate cancels."""
     gaps = np.pad(np.diff(times).clip(0.15, 3), (2, 1), "edge")
     earlier, before, after = np.log([gaps[:-2], gaps[1:-1], gaps[2:]])

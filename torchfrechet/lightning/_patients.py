@@ -1,9 +1,9 @@
 """Labelled beats, split by patient."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -22,6 +22,9 @@ VALIDATION = (106, 116, 118, 223)
 TEST = (100, 103, 105, 111, 113, 117, 121, 123, 200, 202, 210, 212, 213, 214, 219, 221, 222, 228, 231, 232, 233, 234)
 
 CONDITIONS = {"labelled": 0.0, "jittered": 1.0}
+
+Context = Callable[[Tensor, np.ndarray], tuple[Tensor, Tensor]]
+"""The signature of `BeatClassifier.context`."""
 
 
 class LabelledBeats(LightningDataModule):
@@ -67,7 +70,8 @@ class LabelledBeats(LightningDataModule):
 
     def train_dataloader(self) -> "_Epochs":
         assert self.trainer is not None
-        return _Epochs(self._read("train"), self.beats_per_class, self.batch_size, self.trainer)
+        context = cast(Context, self.trainer.lightning_module.context)
+        return _Epochs(self._read("train"), self.beats_per_class, self.batch_size, self.trainer, context)
 
     def val_dataloader(self) -> DataLoader:
         return share(self._read("validation"), partial(_whole, conditions=CONDITIONS), self.trainer)
@@ -82,15 +86,18 @@ class LabelledBeats(LightningDataModule):
 def _whole(record: LabelledRecord, conditions: dict[str, float]) -> dict[str, Any]:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(zlib.crc32(record.name.encode()))
-        views = {name: record.view(np.arange(len(record.peaks)), amount) for name, amount in conditions.items()}
-    return {"record": record.name, "peaks": record.peaks, "views": views}
+        views = {name: record.view(amount) for name, amount in conditions.items()}
+    return {"record": record.name, "peaks": record.peaks, "labels": torch.from_numpy(record.labels), "views": views}
 
 
 class _Epochs:
     """Training batches, drawn afresh for each epoch and process. A beat's weight rises as its class gets rarer."""
 
-    def __init__(self, records: list[LabelledRecord], most: int, batch_size: int, trainer: Trainer) -> None:
+    def __init__(
+        self, records: list[LabelledRecord], most: int, batch_size: int, trainer: Trainer, context: Context
+    ) -> None:
         self.records, self.most, self.batch_size, self.trainer = records, most, batch_size, trainer
+        self.context = context
         counts = torch.stack(
             [torch.tensor(record.labels[self._rows(record)]).bincount(minlength=len(CLASSES)) for record in records]
         ).sum(0)
@@ -110,14 +117,24 @@ class _Epochs:
             torch.default_generator.manual_seed(zlib.crc32(f"{self.seed} {self.trainer.current_epoch}".encode()))
             # A sixth of the records stay as they are, and a sixth get the full disturbance
             amounts = (1.5 * torch.rand(len(self.records)) - 0.25).clamp(0, 1).tolist()
-            views = [one.view(self._rows(one), amount) for one, amount in zip(self.records, amounts, strict=True)]
-            for owner, view in enumerate(views):
-                view["owners"] += owner
-            epoch = {name: torch.cat([view[name] for view in views]) for name in views[0]}
+            parts = [self._draw(owner, amount) for owner, amount in enumerate(amounts)]
+            epoch = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
             batches = torch.randperm(len(epoch["labels"])).split(self.batch_size)
         medians, epoch["weights"] = epoch.pop("medians"), self.weights[epoch["labels"]]
         for rows in batches[self.trainer.global_rank :: self.trainer.world_size][: self.steps]:
             yield {name: values[rows] for name, values in epoch.items()} | {"medians": medians}
+
+    def _draw(self, owner: int, disturbance: float) -> dict[str, Tensor]:
+        record = self.records[owner]
+        rows, (beats, times) = self._rows(record), record.view(disturbance)
+        median, intervals = self.context(beats, times)
+        return {
+            "beats": beats[rows],
+            "intervals": intervals[rows],
+            "labels": torch.from_numpy(record.labels[rows]),
+            "owners": torch.full((len(rows),), owner),
+            "medians": median,
+        }
 
     def _rows(self, record: LabelledRecord) -> np.ndarray:
         order = torch.randperm(len(record.labels)).numpy()
