@@ -14,6 +14,9 @@ from ._scales import BLUR
 TOLERANCE = 1.0
 """Of the steps' mean χ². A step of one standard error in a single parameter has a χ² of 1."""
 
+TIGHTENINGS = 3
+"""Further updates of a shrinking prior in each iteration. More save no time, and larger ones oscillate."""
+
 
 class Fit:
     """The state of the fit at one scale: a coarse one of `size` samples, or the curves' own if that is `None`."""
@@ -47,7 +50,9 @@ class Fit:
                 tabulate(self._templates(theta, chunks), problem.warp.periodic) if self.given is None else self.given
             )
             gram = self._measure(theta, table, chunks, rows)
-        step, size, determined = self._step(gram, groups, rows)
+        modes = self.prior.modes
+        information, pull = modes @ gram[:, :-3, :-3] @ modes.T, gram[:, :-3, -1] @ modes.T
+        step, size, determined = self._step(information, pull, groups, rows)
         amplitudes = self.amplitudes[rows] + step
         if self.given is None:
             amplitudes -= groups.mean(amplitudes)[groups.labels]
@@ -58,7 +63,10 @@ class Fit:
         before, self.freedom = self.freedom, groups.mean(determined.sum(1))
         # While the prior still tightens, the warps are fitting noise, however small their steps
         settled = self.freedom >= (0.95 if self.fine else 0.9) * before - 0.03
-        if self.fine:  # nor may it still be opening up; at coarse scales that can be noise feeding on itself
+        if self.fine:
+            if (tightening := active & ~settled & before.isfinite()).any():
+                self._tighten(information, pull - _times(information, step), groups, rows, tightening, floor)
+            # Nor may it still be opening up; at coarse scales that can be noise feeding on itself
             settled &= self.freedom <= 1.1 * before + 0.01
         settled |= (self.freedom < 0.5) & before.isfinite()  # all but shut, so nothing is left to fit
         return settled & (groups.mean(size) <= TOLERANCE)
@@ -113,12 +121,10 @@ class Fit:
         noise = noise + interpolation_error[labels] ** 2
         return (torch.cat(grams) / noise[..., None, None]).sum(1)
 
-    def _step(self, gram: Tensor, groups: Groups, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+    def _step(self, information: Tensor, pull: Tensor, groups: Groups, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """Each curve's damped step, its χ², and how far the data, not the prior, determine each amplitude."""
-        modes = self.prior.modes
-        information = modes @ gram[:, :-3, :-3] @ modes.T
         gradient, hessian = self.prior.penalty(self.amplitudes[rows], groups.labels, self.misfit[rows])
-        force, covariance = gram[:, :-3, -1] @ modes.T - gradient, _invert(information + hessian)
+        force, covariance = pull - gradient, _invert(information + hessian)
         if self.given is None:  # the Lagrange multiplier that makes the steps sum to zero
             multiplier = _times(_invert(groups.mean(covariance)), groups.mean(_times(covariance, force)))
             force = force - multiplier[groups.labels]
@@ -126,9 +132,20 @@ class Fit:
         # A curve that overshot slows down until it stops doing so
         overshot = (force * self.last_step[rows]).sum(1, keepdim=True) < 0
         self.pace[rows] = pace = (self.pace[rows] * torch.where(overshot, 0.6, 1.2)).clamp(max=1)
-        pace = pace.minimum(self.reach / (step @ modes).abs().amax(1, keepdim=True))
+        pace = pace.minimum(self.reach / (step @ self.prior.modes).abs().amax(1, keepdim=True))
         self.last_step[rows] = step = pace * step
         return step, (pace * step * force).sum(1), (covariance * information).sum(-1).clamp(0, 1)
+
+    def _tighten(
+        self, information: Tensor, pull: Tensor, groups: Groups, rows: Rows, which: Tensor, floor: float
+    ) -> None:
+        """Shrink the prior of the groups `which` further. Their warps barely move, so nothing is measured anew."""
+        amplitudes = self.amplitudes[rows]
+        for _ in range(TIGHTENINGS):
+            gradient, hessian = self.prior.penalty(amplitudes, groups.labels, self.misfit[rows])
+            covariance = _invert(information + hessian)
+            best = amplitudes + _times(covariance, pull - gradient)
+            self.prior.learn(groups, best, (covariance * information).sum(-1).clamp(0, 1), which, floor)
 
 
 def _invert(matrices: Tensor) -> Tensor:
