@@ -169,3 +169,10 @@ def test_register_finds_the_warps_whatever_the_units_and_leaves_flat_curves_alon
     result = register(curves, truth.mean)
     assert (result.aligned[:-1].argmax(1) - truth.mean.argmax()).abs().max() <= 1
     assert not result.theta[-1].any()
+
+
+@pytest.mark.parametrize("spread", [0, 0.01])
+def test_the_smallest_groups_converge_though_their_priors_rest_on_little(spread, beats):
+    truth = beats(n_curves=600, spread=spread, noise=0.05, variation=0.03)
+    assert register(truth.curves, truth.mean).iterations < 60
+    assert frechet_mean(truth.curves, groups=torch.arange(600) // 3).iterations < 60

@@ -33,6 +33,7 @@ class Fit:
         self.misfit = amplitudes.new_zeros(len(theta))
         self.reach = 3 * (BLUR / size if size else 0.008)  # how far the linearisation is trusted
         self.freedom = problem.groups.zeros() + torch.inf  # how many of a curve's parameters the data determine
+        self.shrinking = torch.ones_like(self.freedom, dtype=torch.bool)
         self.pace, self.last_step = torch.ones_like(amplitudes[:, :1]), torch.zeros_like(amplitudes)
 
     @property
@@ -64,7 +65,8 @@ class Fit:
         # While the prior still tightens, the warps are fitting noise, however small their steps
         settled = self.freedom >= (0.95 if self.fine else 0.9) * before - 0.03
         if self.fine:
-            if (tightening := active & ~settled & before.isfinite()).any():
+            self.shrinking &= active & ~settled  # never again once it has stopped, or a small group could cycle
+            if (tightening := self.shrinking & before.isfinite()).any():
                 self._tighten(information, pull - _times(information, step), groups, rows, tightening, floor)
             # Nor may it still be opening up; at coarse scales that can be noise feeding on itself
             settled &= self.freedom <= 1.1 * before + 0.01
