@@ -329,6 +329,13 @@ def test_a_whole_first_sample_is_kept(read, samples):
     assert_allclose(read(rows("{:.10g}", samples), fs=360).signal[0], samples)
 
 
+@pytest.mark.parametrize("end", [",", ";", ",,", "\t"])
+def test_one_column_keeps_its_name_and_unit_before_a_trailing_separator(read, end):
+    record = read(f"II (µV){end}\n" + rows("{}" + end, ECG), fs=360)
+    assert (record.leads, record.units) == (["II"], ["mV"])
+    assert_allclose(record.signal[0], ECG / 1000)
+
+
 def test_fs_settles_a_doubt_but_does_not_overrule_the_file(read):
     assert read("Sample rate: 500 Hz\n" + TABLE, fs=500).fs == 500
     with pytest.raises(ValueError, match="500 Hz, not 360"):

@@ -76,8 +76,10 @@ def _header_cells(line: str, layout: Layout) -> list[str] | None:
     if not re.search(r"[^\W\d_]", line) or any(is_number(cell) or is_clock(cell) for cell in cells):
         return None
     if layout.width == 1:
-        is_title = re.search(r"[,;:=]|\d ?(h|samples|sps)", line.lower()) or len(split_unit(cells[0])[0].split()) > 3
-        return None if is_title or len(cells) > 1 else cells
+        if len(cells) != 1:
+            return None
+        is_title = re.search(r"[,;:=]|\d ?(h|samples|sps)", cells[0].lower())
+        return None if is_title or len(split_unit(cells[0])[0].split()) > 3 else cells
     if len(cells) == 2 and _METADATA_KEY.match(cells[0]) and 0 in layout.kinds and not is_ecg(cells[1]):
         return None
     if len(cells) < min(2, layout.width - layout.numbered) or any(re.match(r"[\d.,]+ ", cell) for cell in cells):
