@@ -31,17 +31,15 @@ def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
 
 def sketch(points: Tensor, control: Tensor) -> Tensor:
     """The flow in float32's number of steps, without autograd."""
-    padded = _pad(points)
-    positions = torch.empty_like(padded)
-    _launch("flow", control, step_counts(steepness(control)), padded, positions)
-    return positions[:, : points.shape[-1]]
+    return _carry(points, control, step_counts(steepness(control)))[:, : points.shape[-1]]
 
 
 def linearize(points: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
     """The flow and its derivative in the control values, `(batch, cells + 3, m)`."""
-    positions = sketch(_pad(points), control)
+    counts = step_counts(steepness(control))
+    positions = _carry(points, control, counts)
     jacobian = positions.new_empty(*control.shape, positions.shape[-1])
-    _launch("differentiate", control, step_counts(steepness(control)), positions, jacobian)
+    _launch("differentiate", control, counts, positions, jacobian)
     return positions[:, : points.shape[-1]], jacobian[..., : points.shape[-1]]
 
 
@@ -60,10 +58,15 @@ def _forward(points: Tensor, control: Tensor, steps: int | None) -> tuple[Tensor
     counts = step_counts(bounds, default_refinement(control.dtype))
     if steps is not None:
         counts.fill_(steps)
+    return _carry(points, control, counts)[:, : points.shape[-1]].contiguous(), counts
+
+
+def _carry(points: Tensor, control: Tensor, counts: Tensor) -> Tensor:
+    """The flow of `points`, with rows still padded to the kernels' width."""
     padded = _pad(points)
     positions = torch.empty_like(padded)
     _launch("flow", control, counts, padded, positions)
-    return positions[:, : points.shape[-1]].contiguous(), counts
+    return positions
 
 
 def _pull_back(grad: Tensor, positions: Tensor, control: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

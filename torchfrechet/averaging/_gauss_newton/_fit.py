@@ -123,10 +123,17 @@ class Fit:
         noise = noise + interpolation_error[labels] ** 2
         return (torch.cat(grams) / noise[..., None, None]).sum(1)
 
+    def _posterior(
+        self, information: Tensor, pull: Tensor, groups: Groups, rows: Rows
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The net force on the amplitudes, their covariance, and how far the data, not the prior, determine each."""
+        gradient, hessian = self.prior.penalty(self.amplitudes[rows], groups.labels, self.misfit[rows])
+        covariance = _invert(information + hessian)
+        return pull - gradient, covariance, (covariance * information).sum(-1).clamp(0, 1)
+
     def _step(self, information: Tensor, pull: Tensor, groups: Groups, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """Each curve's damped step, its χ², and how far the data, not the prior, determine each amplitude."""
-        gradient, hessian = self.prior.penalty(self.amplitudes[rows], groups.labels, self.misfit[rows])
-        force, covariance = pull - gradient, _invert(information + hessian)
+        force, covariance, determined = self._posterior(information, pull, groups, rows)
         if self.given is None:  # the Lagrange multiplier that makes the steps sum to zero
             multiplier = _times(_invert(groups.mean(covariance)), groups.mean(_times(covariance, force)))
             force = force - multiplier[groups.labels]
@@ -136,18 +143,15 @@ class Fit:
         self.pace[rows] = pace = (self.pace[rows] * torch.where(overshot, 0.6, 1.2)).clamp(max=1)
         pace = pace.minimum(self.reach / (step @ self.prior.modes).abs().amax(1, keepdim=True))
         self.last_step[rows] = step = pace * step
-        return step, (pace * step * force).sum(1), (covariance * information).sum(-1).clamp(0, 1)
+        return step, (pace * step * force).sum(1), determined
 
     def _tighten(
         self, information: Tensor, pull: Tensor, groups: Groups, rows: Rows, which: Tensor, floor: float
     ) -> None:
         """Shrink the prior of the groups `which` further. Their warps barely move, so nothing is measured anew."""
-        amplitudes = self.amplitudes[rows]
         for _ in range(TIGHTENINGS):
-            gradient, hessian = self.prior.penalty(amplitudes, groups.labels, self.misfit[rows])
-            covariance = _invert(information + hessian)
-            best = amplitudes + _times(covariance, pull - gradient)
-            self.prior.learn(groups, best, (covariance * information).sum(-1).clamp(0, 1), which, floor)
+            force, covariance, determined = self._posterior(information, pull, groups, rows)
+            self.prior.learn(groups, self.amplitudes[rows] + _times(covariance, force), determined, which, floor)
 
 
 def _invert(matrices: Tensor) -> Tensor:
