@@ -16,6 +16,7 @@ def average_beats(
     fs: float,
     peaks: ArrayLike | None = None,
     *,
+    groups: ArrayLike | None = None,
     window: tuple[float, float] | None = None,
     warp: Warp | None = None,
     method: str = "gauss-newton",
@@ -28,6 +29,9 @@ def average_beats(
         signal: `(samples,)` or `(leads, samples)`, in any units and of either polarity, with NaN in gaps.
         fs: The sampling rate in Hz.
         peaks: The sample index of each beat to average. By default, those that `detect_beats` finds.
+        groups: Your own group for each of `peaks`: whole numbers, where -1 leaves a beat out, or names, where `""`
+            does. The means come in the sorted order of these labels, as `given_groups` lists them. Only a beat in a
+            gap, and a group of under three beats, are left out against your word.
         window: The seconds `(before, after)` the peak to average. By default it holds the P and T waves at the
             record's heart rate.
         warp: As for `frechet_mean`.
@@ -42,5 +46,5 @@ def average_beats(
         SignalWarning: If the signal may be no ECG.
     """
     check_method(method, smoothing)
-    beats = cut_beats(signal, fs, peaks, window=window, progress=stage(progress, 0, 0.25))
+    beats = cut_beats(signal, fs, peaks, groups=groups, window=window, progress=stage(progress, 0, 0.25))
     return solve_beats([beats], warp=warp, method=method, smoothing=smoothing, progress=stage(progress, 0.25, 1))[0]

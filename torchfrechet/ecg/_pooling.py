@@ -150,6 +150,7 @@ class Pool:
             time_scale=beats.time_scale,
             rr=beats.rr,
             doubt=beats.doubt,
+            given_groups=beats.given_groups,
             timing_covariance=self.timing_covariance,
         )
 

@@ -7,6 +7,7 @@ from numbers import Integral
 
 import numpy as np
 
+from ._aligned import AlignedBeats
 from ._measuring import (
     Measured,
     check_waves,
@@ -20,7 +21,7 @@ from ._measuring import (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BeatAverage:
+class BeatAverage(AlignedBeats):
     """A record's mean beats, one for each shape of QRS, in the units of its signal.
 
     `waves`, `intervals`, `beat_intervals` and `variability` are measured when they are first asked for. What is absent
@@ -36,7 +37,8 @@ class BeatAverage:
         fs: The sampling rate in Hz.
         peaks: `(beats,)` the increasing sample index of every beat found or given.
         group: `(beats,)` each beat's group, or -1 where it was left out.
-        reason: `(beats,)` why: `"edge"`, `"gap"`, `"noisy"` or `"rare shape"`; `""` for a beat in a group.
+        reason: `(beats,)` why: `"edge"`, `"gap"`, `"noisy"`, `"rare shape"`, or `"left out"` by your `groups`;
+            `""` for a beat in a group.
         origins: `(beats,)` the sample at time 0 of each beat: its peak, moved to match its group's.
         beats, aligned: `(beats, leads, length)`, float32: the beats without baseline wander, before and after
             alignment. NaN where masked, and for beats left out.
@@ -50,34 +52,9 @@ class BeatAverage:
         timing_covariance: `(groups, K, K)` in s², or None: the posterior covariance of a beat's timing at K even steps
             through the window, averaged over the group.
         given_waves: The marks that `with_waves` was given, by group, or None.
+        given_groups: `(groups,)` the label of each mean, if `average_beats` was given `groups`; else None. The means
+            then come in the order of these labels, whatever their size.
     """
-
-    means: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    euclidean: np.ndarray
-    support: np.ndarray
-    time: np.ndarray
-    fs: float
-    peaks: np.ndarray
-    group: np.ndarray
-    reason: np.ndarray
-    origins: np.ndarray
-    beats: np.ndarray
-    aligned: np.ndarray
-    theta: np.ndarray
-    positions: np.ndarray
-    converged: bool
-    time_scale: float = 1.0
-    rr: np.ndarray | None = None
-    timing_covariance: np.ndarray | None = None
-    given_waves: dict[int, dict[str, float]] | None = None
-    doubt: str = ""
-
-    @property
-    def counts(self) -> np.ndarray:
-        """`(groups,)` the number of beats in each group."""
-        return np.bincount(self.group[self.group >= 0])
 
     @property
     def waves(self) -> dict[str, np.ndarray]:

@@ -38,11 +38,13 @@ def _sample(curves: np.ndarray, members: np.ndarray) -> np.ndarray:
     return take_rows(curves, spread_over(members, _SAMPLE))
 
 
-def drop_artefacts(curves: np.ndarray, group: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def drop_artefacts(
+    curves: np.ndarray, group: np.ndarray, time: np.ndarray, *, keep_beats: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Mask, in place, each lead of a beat that an artefact has swamped, and the ends of a beat that stray.
 
     Returns each lead's typical distance from a beat to its group's median, NaN for a lead that is never observed; and
-    which beats had all their leads swamped.
+    which beats had all their leads swamped. With `keep_beats`, those stay as they are.
     """
     groups = [np.flatnonzero(group == label) for label in range(group.max() + 1)]
     # The last median, which is NaN, serves the beats in no group.
@@ -53,18 +55,21 @@ def drop_artefacts(curves: np.ndarray, group: np.ndarray, time: np.ndarray) -> t
         distances[rows] = np.sqrt(observed_mean((curves[rows] - gains[rows] * medians[group[rows]]) ** 2, axis=2))
     usual = np.stack([*(observed_median(distances[one]) for one in groups), np.full(curves.shape[1], np.nan)])[group]
     swamped = distances > np.maximum(5 * usual, sizes) * gains[..., 0].clip(1)
+    lost = (group >= 0) & (swamped | np.isnan(distances)).all(1)
+    spared = lost[:, None] & keep_beats
     scales = observed_median(np.maximum(distances, 0.01 * sizes))
 
     # Half a QRS is how far a beat strays at a neighbour that went undetected.
     limits = np.maximum(np.ptp(np.nan_to_num(medians), axis=2) / 2, 6 * scales)[..., None]
     for rows in chunks(curves):
         beats, labels = curves[rows], group[rows]
-        beats[swamped[rows]] = np.nan
+        beats[swamped[rows] & ~spared[rows]] = np.nan
         strays = (np.abs(beats - gains[rows] * medians[labels]) > limits[labels] * gains[rows].clip(1)).any(1)
+        strays &= ~spared[rows]
         start = np.where(strays & (time < -0.2), time, -np.inf).max(1, keepdims=True) + 0.06
         stop = np.where(strays & (time > 0.2), time, np.inf).min(1, keepdims=True) - 0.06
         beats.swapaxes(1, 2)[(time < start) | (time > stop)] = np.nan
-    return scales, (group >= 0) & (swamped | np.isnan(distances)).all(1)
+    return scales, lost
 
 
 def _gains(curves: np.ndarray, group: np.ndarray, medians: np.ndarray, qrs: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ class Beats:
     time_scale: float
     rr: np.ndarray
     doubt: str
+    given_groups: np.ndarray | None = None
 
 
 def cut_beats(
@@ -41,15 +42,17 @@ def cut_beats(
     fs: float,
     peaks: ArrayLike | None = None,
     *,
+    groups: ArrayLike | None = None,
     window: tuple[float, float] | None = None,
     progress: Progress = None,
 ) -> Beats:
     """Everything that `average_beats`, whose arguments these are, does before it aligns the beats."""
     trace, fs, window = Trace(as_leads(signal, fs), float(fs)), float(fs), check_window(window)
     given = None if peaks is None else _checked_peaks(peaks, trace.length)
+    labels, chosen = (None, None) if groups is None else _checked_groups(groups, peaks)
     found = (find_beats if given is None else find_neighbours)(trace, stage(progress, 0, 0.5))
     peaks, scale, doubt = found.peaks if given is None else given, found.sketch.scale, found.doubt
-    grouping = found.grouping or group_beats(found.sketch, peaks)
+    grouping = found.grouping or group_beats(found.sketch, peaks, chosen)
     if grouping.whole.sum() >= 5 and grouping.coherence < 2.5 and np.median(grouping.likeness[grouping.whole]) < 0.9:
         raise ValueError(NOISE)
 
@@ -71,12 +74,19 @@ def cut_beats(
         curves[own] = np.where(observed, values, np.nan)
         release(curves)
 
-    # A beat that the record's end cuts short would leave a step in a mean of a few, so it is used only in need.
     at_edge = (origins + 0.7 * steps[0] < 0) | (origins + 0.75 * steps[-1] >= trace.length)
-    group = by_size(np.where(at_edge & (np.sum(~at_edge & (grouping.group == 0)) >= MIN_BEATS), -1, grouping.group))
-    scales, noisy = drop_artefacts(curves, group, steps / second)
-    group = by_size(np.where(noisy, -1, group))
-    reason = np.select([group >= 0, at_edge, ~grouping.whole, noisy], ["", "edge", "gap", "noisy"], "rare shape")
+    if chosen is None or labels is None:
+        # A beat that the record's end cuts short would leave a step in a mean of a few, so it is used only in need.
+        spare = at_edge & (np.sum(~at_edge & (grouping.group == 0)) >= MIN_BEATS)
+        group = by_size(np.where(spare, -1, grouping.group))
+        scales, noisy = drop_artefacts(curves, group, steps / second)
+        group = by_size(np.where(noisy, -1, group))
+        reason = np.select([group >= 0, at_edge, ~grouping.whole, noisy], ["", "edge", "gap", "noisy"], "rare shape")
+    else:
+        group = grouping.group
+        scales, _ = drop_artefacts(curves, group, steps / second, keep_beats=True)
+        reason = np.select([group >= 0, chosen < 0, ~grouping.whole], ["", "left out", "gap"], "rare shape")
+        labels = labels[np.unique(chosen[group >= 0])]
     if group.max() < 0:
         causes = ", ".join(f"{cause}: {count}" for cause, count in Counter(reason.tolist()).items())
         raise ValueError(f"too few beats: a mean needs {MIN_BEATS} of one shape, and all were left out ({causes})")
@@ -84,7 +94,7 @@ def cut_beats(
     if doubt:
         warnings.warn(doubt, SignalWarning, stacklevel=3)
     scales = np.where(trace.spans == 0, 0, scales)
-    return Beats(curves, scales, fs, steps / fs, peaks, origins, group, reason, scale, rr, doubt)
+    return Beats(curves, scales, fs, steps / fs, peaks, origins, group, reason, scale, rr, doubt, labels)
 
 
 def check_window(window: tuple[float, float] | None) -> tuple[float, float] | None:
@@ -110,6 +120,29 @@ def _checked_peaks(peaks: ArrayLike, length: int) -> np.ndarray:
     if given.min() < 0 or given.max() >= length:
         raise ValueError(f"peaks must lie from 0 to {length - 1}, got {given.min()} to {given.max()}")
     return given.astype(np.int64)
+
+
+def _checked_groups(groups: ArrayLike, peaks: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted labels, and for each distinct peak in order of time the index of its own, or -1 to leave it out."""
+    if peaks is None:
+        raise ValueError("groups needs peaks, to say which beat each label belongs to: take them from detect_beats")
+    given = np.asarray(groups)
+    if given.shape != np.shape(peaks):
+        raise ValueError(f"groups must have a label for each of the {np.size(peaks)} peaks, got shape {given.shape}")
+    if all(isinstance(label, str) for label in given):
+        given = given.astype(str)
+        kept = given != ""
+    elif given.dtype.kind in "biuf" and np.isfinite(given).all() and (given % 1 == 0).all() and given.min() >= -1:
+        given = given.astype(np.int64)
+        kept = given >= 0
+    else:
+        raise ValueError(f"groups must be names, or whole numbers from 0 with -1 to leave a beat out, got {given!r}")
+    labels = np.unique(given[kept])
+    index = np.where(kept, np.searchsorted(labels, given), -1)
+    distinct, first, inverse = np.unique(peaks, return_index=True, return_inverse=True)
+    if (torn := index[first][inverse] != index).any():
+        raise ValueError(f"the peak at sample {distinct[inverse][torn][0]} is given twice, in different groups")
+    return labels, index[first]
 
 
 def _intervals(found: Detection, beats: np.ndarray) -> np.ndarray:

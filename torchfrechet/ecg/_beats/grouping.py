@@ -12,6 +12,7 @@ MAX_GROUPS = 12
 
 _SAMPLE = 300  # beats among which a new group's seed is sought
 _MATCH, _LOOSEST = 0.9, 0.6  # correlation at which a beat matches a template, in a clean and in a noisy record
+_ROUNDS = 3  # of matching beats to a template and making it anew, by when it has settled
 _MERGE = 0.93  # correlation at which two templates are one shape
 
 
@@ -19,7 +20,7 @@ _MERGE = 0.93  # correlation at which two templates are one shape
 class Grouping:
     """What grouping found. The arrays are `(beats,)`."""
 
-    group: np.ndarray  # 0 for the largest group, -1 for none
+    group: np.ndarray  # 0 for the largest group, or the first that was chosen; -1 for none
     lag: np.ndarray  # samples from the beat's peak to the point that matches its group's peak
     likeness: np.ndarray  # correlation with the nearest group's template
     size: np.ndarray  # of the QRS, in arbitrary units
@@ -27,16 +28,18 @@ class Grouping:
     coherence: float  # power of the sum of all shapes as they were cut: near 1 for noise, up to their number
 
 
-def group_beats(sketch: Sketch, peaks: np.ndarray) -> Grouping:
-    """Group the beats at these increasing samples of the record."""
+def group_beats(sketch: Sketch, peaks: np.ndarray, chosen: np.ndarray | None = None) -> Grouping:
+    """Group the beats at these increasing samples of the record, or match them within the `chosen` groups."""
     shapes = Shapes(sketch, peaks)
     whole = shapes.whole
     group, (lag, likeness, size) = np.full(len(peaks), -1), np.zeros((3, len(peaks)))
     coherence = 0.0
     if whole.sum() >= MIN_BEATS:
-        group[whole], lag[whole], likeness[whole] = _cluster(shapes)
+        group[whole], lag[whole], likeness[whole] = (
+            _cluster(shapes) if chosen is None else _follow(shapes, chosen[whole])
+        )
         size[whole], coherence = shapes.sizes, shapes.coherence()
-    group = by_size(group)
+    group = by_size(group) if chosen is None else _in_order(group)
     for label in range(group.max(initial=-1) + 1):
         lag[group == label] -= np.median(lag[group == label])
     samples = np.rint(lag * (group >= 0) * sketch.fs * sketch.stride / RATE).astype(np.int64)
@@ -48,6 +51,23 @@ def by_size(group: np.ndarray) -> np.ndarray:
     counts = np.bincount(group[group >= 0])
     rank = np.argsort(np.argsort(-counts, kind="stable"))
     return np.r_[np.where((counts >= MIN_BEATS) & (rank < MAX_GROUPS), rank, -1), -1][group]
+
+
+def _in_order(group: np.ndarray) -> np.ndarray:
+    """Dissolve the groups that are too small to average, and close up the numbers of the rest."""
+    large = np.bincount(group[group >= 0]) >= MIN_BEATS
+    return np.r_[np.where(large, large.cumsum() - 1, -1), -1][group]
+
+
+def _follow(shapes: Shapes, group: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each beat's group as it was chosen, and its lag and likeness against that group's template."""
+    lag, likeness = np.zeros((2, len(group)))
+    for label in np.unique(group):
+        members = np.flatnonzero(group == label)
+        for _ in range(_ROUNDS):
+            sample = np.random.default_rng(0).permutation(members)[:_SAMPLE]
+            likeness[members], lag[members] = shapes.match(shapes.template(sample, lag[sample]), members)
+    return group, lag, likeness
 
 
 def _cluster(shapes: Shapes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -80,7 +100,7 @@ def _match_templates(shapes: Shapes) -> tuple[float, np.ndarray, np.ndarray]:
         seed = np.maximum(pairs - (2 * threshold - 1.1), 0).sum(1).argmax()
         template = shapes.template(sample[[seed]], np.zeros(1))
         members = np.empty(0, bool)
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             scores, lags = shapes.match(template, sample)
             if not matches:
                 threshold = _threshold(scores, pairs)

@@ -1,26 +1,23 @@
 """The intervals of each group's mean, and of every beat, to which its warp carries the mean's marks."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._aligned import AlignedBeats
 from .._arrays import chunks, release
 from .marks import Measured
-
-if TYPE_CHECKING:
-    from .._result import BeatAverage
 
 QTC_FORMULA = "Fridericia"
 SPANS = {"pr": ("p_onset", "qrs_onset"), "qrs": ("qrs_onset", "qrs_end"), "qt": ("qrs_onset", "t_end")}
 
 
-def preceding_intervals(average: "BeatAverage") -> np.ndarray:
+def preceding_intervals(average: AlignedBeats) -> np.ndarray:
     """`(beats,)` seconds since the beat before."""
     return np.diff(average.origins, prepend=np.nan) / average.fs if average.rr is None else average.rr.astype(float)
 
 
-def measure_means(average: "BeatAverage", waves: Measured) -> Measured:
+def measure_means(average: AlignedBeats, waves: Measured) -> Measured:
     """RR, PR, QRS, QT and QTc of each group. An interval inherits the reason of a mark that it lacks."""
     rr, groups = preceding_intervals(average), []
     for group in range(len(average.means)):
@@ -35,7 +32,7 @@ def measure_means(average: "BeatAverage", waves: Measured) -> Measured:
     return Measured.from_groups(groups)
 
 
-def measure_beats(average: "BeatAverage", waves: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def measure_beats(average: AlignedBeats, waves: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The same for each beat, `(beats,)`."""
     names = sorted({name for span in SPANS.values() for name in span})
     carried = dict(zip(names, _carry(average, np.stack([waves[name] for name in names], axis=1)).T, strict=True))
@@ -43,7 +40,7 @@ def measure_beats(average: "BeatAverage", waves: Mapping[str, np.ndarray]) -> di
     return found | {"qtc": found["qt"] / np.cbrt(found["rr"])}
 
 
-def _carry(average: "BeatAverage", marks: np.ndarray) -> np.ndarray:
+def _carry(average: AlignedBeats, marks: np.ndarray) -> np.ndarray:
     """`(beats, marks)` seconds from each beat's origin, from `(groups, marks)`; NaN where no lead shows the beat."""
     time, carried = average.time, np.full((len(average.group), marks.shape[1]), np.nan)
     places = np.interp(np.nan_to_num(marks), time, np.arange(len(time)))

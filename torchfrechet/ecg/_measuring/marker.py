@@ -1,17 +1,14 @@
 """Mark the waves on each group's mean, or say why a mark cannot be set."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
+from .._aligned import AlignedBeats
 from .intervals import preceding_intervals
 from .marks import WAVES, Measured, in_order
 from .wave_network import TIME, Weights, as_input, describe_leads, load, quantile, resampled, score_times
-
-if TYPE_CHECKING:
-    from .._result import BeatAverage
 
 _P, _QRS, _T = WAVES[:2], WAVES[2:4], WAVES[4:]
 _AT_QRS = np.abs(TIME) <= 0.03  # a lead that is hidden here is of no use
@@ -24,12 +21,12 @@ _IRREGULAR = 0.05  # the irregularity that doubles those odds
 _VAGUEST = dict(zip(WAVES, (0.08, 0.08, 0.05, 0.08, np.inf, 0.13), strict=True))
 
 
-def mark_waves(average: "BeatAverage", networks: Sequence[Weights] | None = None) -> Measured:
+def mark_waves(average: AlignedBeats, networks: Sequence[Weights] | None = None) -> Measured:
     """Each group's marks, in seconds from the peak, by the shipped networks or by these."""
     return Measured.from_groups([_mark_group(average, group, networks) for group in range(len(average.means))])
 
 
-def _mark_group(average: "BeatAverage", group: int, networks: Sequence[Weights] | None) -> dict[str, float | str]:
+def _mark_group(average: AlignedBeats, group: int, networks: Sequence[Weights] | None) -> dict[str, float | str]:
     if average.time_scale != 1:
         return dict.fromkeys(WAVES, "not a human heart")
     leads, seen = resampled(np.where(average.support[group] > 0, average.means[group], np.nan), average.time)

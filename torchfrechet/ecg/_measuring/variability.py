@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.ndimage import median_filter
 
+from .._aligned import AlignedBeats
 from .intervals import SPANS
 from .marks import Measured
-
-if TYPE_CHECKING:
-    from .._result import BeatAverage
 
 _NAMES = ("sdqt", "qtvi", "stv")
 _FEWEST = 20  # beats, from which a standard deviation is known to a sixth
@@ -20,7 +17,7 @@ _EARLY, _LATE = 0.8, 1.5  # of the usual RR: a premature beat, whatever its shap
 
 
 def measure_variability(
-    average: "BeatAverage", waves: Mapping[str, np.ndarray], intervals: Measured, beats: Mapping[str, np.ndarray]
+    average: AlignedBeats, waves: Mapping[str, np.ndarray], intervals: Measured, beats: Mapping[str, np.ndarray]
 ) -> Measured:
     """SDQT, QTVI and the short-term variability of each group, from its marks and intervals and those of the beats."""
     usable = _steady(average, beats["rr"]) & np.isfinite(beats["qt"])
@@ -34,7 +31,7 @@ def measure_variability(
     )
 
 
-def _steady(average: "BeatAverage", rr: np.ndarray) -> np.ndarray:
+def _steady(average: AlignedBeats, rr: np.ndarray) -> np.ndarray:
     """`(beats,)`: whether a beat is neither ectopic nor next to an ectopic one or a gap."""
     known, usual = np.isfinite(rr), np.full(len(rr), np.nan)
     usual[known] = median_filter(rr[known], _AROUND, mode="mirror")
@@ -45,7 +42,7 @@ def _steady(average: "BeatAverage", rr: np.ndarray) -> np.ndarray:
     return np.r_[False, linked] & np.r_[linked, False]
 
 
-def _unseen_variance(average: "BeatAverage", waves: Mapping[str, np.ndarray], group: int) -> float:
+def _unseen_variance(average: AlignedBeats, waves: Mapping[str, np.ndarray], group: int) -> float:
     """The posterior variance of a beat's QT. Noise shrinks the warps, and their spread falls short by just this."""
     if average.timing_covariance is None:
         return 0.0
