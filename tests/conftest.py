@@ -1,6 +1,9 @@
+import csv
 import os
+import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
@@ -34,3 +37,27 @@ def data():
 def released():
     """The folder of files that release 0.1.0 wrote. Read them, or copy them: never write there."""
     return Path(__file__).parent / "released" / "files"
+
+
+@pytest.fixture(scope="session")
+def released_0_2(released):
+    """The same for release 0.2.0. Its recordings are those of `released`."""
+    return released.with_name("files_0_2")
+
+
+@pytest.fixture(scope="session")
+def table():
+    """A CSV file's rows, as dicts."""
+    return lambda path: list(csv.DictReader(Path(path).read_text("utf-8").splitlines()))
+
+
+@pytest.fixture(scope="session")
+def assert_same_text():
+    """For results of other threads or batches: the same words and counts, and decimals within 0.1 (of a ms)."""
+
+    def check(*texts):
+        one, other = (re.split(r"(-?\b\d+\.\d+)\b", re.sub(r"\b[0-9a-f]{64}\b", "digest", text)) for text in texts)
+        assert one[::2] == other[::2]
+        np.testing.assert_allclose(np.array(one[1::2], float), np.array(other[1::2], float), rtol=0, atol=0.1)
+
+    return check

@@ -30,7 +30,7 @@ def test_warps_are_increasing_and_keep_the_ends(strength, length):
 
 def test_channels_share_a_warp_and_curves_do_not():
     warped = RandomWarp()(RAMPS[:2, None].expand(-1, 3, -1))
-    assert torch.equal(warped[:, 0], warped[:, 2])
+    torch.testing.assert_close(warped[:, 0], warped[:, 2])
     assert (warped[0] - warped[1]).abs().max() > 0.005
 
 

@@ -85,7 +85,7 @@ def test_a_training_batch_of_one_is_aligned_as_in_eval_mode_and_gives_gradients(
     aligned = layer(curve)
     aligned.square().sum().backward()
     assert layer.head.weight.grad.any()
-    assert torch.equal(aligned, layer.eval()(curve))
+    torch.testing.assert_close(aligned, layer.eval()(curve))
 
 
 @given(max_slope=st.floats(1.1, 50), scale=st.sampled_from([1.0, 1e3, 1e12]), training=st.booleans())

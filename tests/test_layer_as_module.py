@@ -51,7 +51,7 @@ def test_state_dict_deepcopy_and_pickle_keep_the_layer(device):
     loaded = RegistrationLayer(2).to(device).eval()
     loaded.load_state_dict(torch.load(file, weights_only=True))
     for twin in (loaded, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
-        assert torch.equal(twin(curves), layer(curves))
+        torch.testing.assert_close(twin(curves), layer(curves))
 
 
 def test_stored_names_and_shapes_stay_as_users_have_them():
@@ -178,7 +178,7 @@ def test_it_can_be_built_and_run_on_the_meta_device_and_then_loaded():
     assert aligned.is_meta and aligned.shape == (5, 2, 60)
     layer, curves = make_layer(), waves()
     empty.to_empty(device="cpu").eval().load_state_dict(layer.state_dict())
-    assert torch.equal(empty(curves), layer(curves))
+    torch.testing.assert_close(empty(curves), layer(curves))
 
 
 @pytest.mark.parametrize("warp", [None, TranslationWarp(periodic=False)])

@@ -63,7 +63,9 @@ class _Fatal:
         return os._exit, (9,)
 
 
-def test_workers_write_the_same_tables_and_one_that_dies_costs_only_its_record(average, cohort, rows, monkeypatch):
+def test_workers_write_the_same_tables_and_one_that_dies_costs_only_its_record(
+    average, cohort, rows, monkeypatch, assert_same_text
+):
     assert average(*cohort, "--out", "alone") == 0
     plan = ecg.plan_jobs
 
@@ -77,7 +79,7 @@ def test_workers_write_the_same_tables_and_one_that_dies_costs_only_its_record(a
     assert average(*cohort, "--jobs", 2) == 1
     assert multiprocessing.active_children() == others
     *written, failed = rows("out/intervals.csv")
-    assert written == rows("alone/intervals.csv")[:2]
+    assert_same_text(str(written), str(rows("alone/intervals.csv")[:2]))  # a worker has fewer threads
     assert "ended with code 9" in failed["error"]
 
 

@@ -1,4 +1,3 @@
-import csv
 import os
 import subprocess
 import sys
@@ -110,9 +109,3 @@ def launch():
         assert done.returncode == 0, done.stderr
 
     return launch
-
-
-@pytest.fixture(scope="session")
-def table():
-    """A CSV file's rows, as dicts."""
-    return lambda path: list(csv.DictReader(Path(path).read_text("utf-8").splitlines()))

@@ -9,8 +9,9 @@ from torchfrechet import cli
 ROOT = Path(__file__).parents[2]
 CONFIGS = sorted((ROOT / "configs").glob("*.yaml"))
 # A released config runs as well, unless today's is the same text
-RELEASED = sorted((ROOT / "tests/released/files/configs").iterdir())
-CONFIGS += [file for file in RELEASED if file.read_text() not in map(Path.read_text, CONFIGS)]
+for released in sorted(ROOT.glob("tests/released/files*/configs/*.yaml")):
+    if released.read_text() not in map(Path.read_text, CONFIGS):
+        CONFIGS.append(released)
 
 
 @pytest.mark.parametrize("file", CONFIGS, ids=lambda file: file.stem)

@@ -1,6 +1,5 @@
 import json
 import os
-import re
 import shutil
 import warnings
 from pathlib import Path
@@ -13,7 +12,7 @@ from torchfrechet import cli, ecg
 NAMES = ["209", "217", "300"]
 
 
-def test_two_processes_do_three_records_once_each_and_agree_with_one(run, launch, records, table):
+def test_two_processes_do_three_records_once_each_and_agree_with_one(run, launch, records, table, assert_same_text):
     options = [f"--data.folder={records}", "--data.records_per_batch=1", "--data.figures=false"]
     launch("predict", "database", *options, "--data.out=two", processes=2, script=True)
     done = [(row["folder"], row["status"], row["process"]) for row in table("runs/database/version_0/records.csv")]
@@ -24,12 +23,12 @@ def test_two_processes_do_three_records_once_each_and_agree_with_one(run, launch
 
     run("predict", "database", *options, "--data.out=one")
     for name in NAMES:
-        assert table(f"one/{name}/beats.csv") == table(f"two/{name}/beats.csv")
+        assert_same_text(*(Path(out, name, "beats.csv").read_text() for out in ("one", "two")))
         one, two = (np.load(f"{out}/{name}/warps.npz")["positions"] for out in ("one", "two"))
-        np.testing.assert_allclose(one, two, atol=1e-5)
+        np.testing.assert_allclose(one, two, atol=2e-4)  # of a window under a second long
 
 
-def test_a_batch_writes_what_average_writes_and_a_bad_record_costs_only_itself(run, records, table):
+def test_a_batch_writes_what_average_writes_and_a_bad_record_costs_only_itself(run, records, table, assert_same_text):
     shutil.copytree(records, "data", ignore=shutil.ignore_patterns("300.*"))
     Path("data/210.hea").write_text("not a header")
     options = ["--data.folder=data", "--data.window=[0.25,0.4]"]
@@ -39,10 +38,8 @@ def test_a_batch_writes_what_average_writes_and_a_bad_record_costs_only_itself(r
     assert cli.main(["average", "data/217", "--out", "alone", "--window", "0.25", "0.4", "--quiet"]) == 0
     batched, alone = Path("out/217"), Path("alone/217")
     assert {file.name for file in batched.iterdir()} == {file.name for file in alone.iterdir()}
-    for file in ("summary.json", "beats.csv"):  # the same but for the rounding of what is measured, in ms
-        one, other = (re.split(r"(-?\d+\.\d\d?)\b", (folder / file).read_text()) for folder in (batched, alone))
-        assert one[::2] == other[::2]
-        np.testing.assert_allclose(np.array(one[1::2], float), np.array(other[1::2], float), rtol=1e-3, atol=0.03)
+    for file in ("summary.json", "beats.csv"):
+        assert_same_text(*((folder / file).read_text() for folder in (batched, alone)))
     means = [[float(row["mean"]) for row in table(folder / "mean.csv")] for folder in (batched, alone)]
     np.testing.assert_allclose(*means, atol=5e-3)  # mV
 

@@ -1,6 +1,7 @@
-"""The release's checkpoints and configs work as they did, and its tables keep their columns."""
+"""The releases' checkpoints and configs work as they did, and their tables keep their columns."""
 
 import json
+import runpy
 import shutil
 import warnings
 from pathlib import Path
@@ -10,6 +11,14 @@ import pytest
 import torch
 
 from torchfrechet import ConvergenceWarning, lightning
+
+CHECKPOINTS = sorted(Path(__file__).parents[1].glob("released/files*/*.ckpt"))
+KINDS = {
+    "classifier": "BeatClassifier",
+    "study": "DescentMean",
+    "forecaster": "Forecaster",
+    "diagnosis": "DiagnosisClassifier",
+}
 
 
 @pytest.fixture
@@ -74,10 +83,20 @@ def test_a_database_run_writes_the_same_table(repeat, table):
     assert list(new.items())[:5] == list((old | {"source": str(Path(old["source"]).resolve())}).items())
 
 
-@pytest.mark.parametrize(("name", "kind"), [("classifier", "BeatClassifier"), ("study", "DescentMean")])
-def test_a_checkpoint_loads_in_python_with_all_its_weights(name, kind, released):
+@pytest.mark.filterwarnings("ignore:using the checkpoint's 86 beats")
+@pytest.mark.parametrize("name", ["forecaster", "study"])
+def test_a_checkpoint_of_the_second_release_scores_as_it_did(name, released_0_2, run, assert_same_metrics):
+    runpy.run_path(str(released_0_2.with_name("observing.py")))["write_beat_endings"]()
+    shutil.copy(released_0_2 / f"{name}.ckpt", ".")
+    old = released_0_2 / f"runs/{name}_test"
+    run("test", old / "config", "--trainer.logger.name=again", "--trainer.logger.version=test")
+    assert_same_metrics(old, Path("runs/again/test"))
+
+
+@pytest.mark.parametrize("file", CHECKPOINTS, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_a_checkpoint_loads_in_python_with_all_its_weights(file):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=DeprecationWarning, module="jsonargparse|lightning")
-        model = getattr(lightning, kind).load_from_checkpoint(released / f"{name}.ckpt")
-    saved = torch.load(released / f"{name}.ckpt", weights_only=True)["state_dict"]
+        model = getattr(lightning, KINDS[file.stem]).load_from_checkpoint(file)
+    saved = torch.load(file, weights_only=True)["state_dict"]
     torch.testing.assert_close(dict(model.state_dict()), dict(saved), rtol=0, atol=0)

@@ -50,23 +50,23 @@ def run(command, config, version, *options):
     return Path("runs", config, version)
 
 
-def keep_run(folder, name):
+def keep_run(folder, name, files=FILES):
     """Copy a run's tables and settings, with their paths made relative."""
-    (FILES / name).mkdir(parents=True)
+    (files / name).mkdir(parents=True)
     for file in folder.iterdir():
         if file.suffix in (".csv", ".yaml"):
             text = file.read_text().replace(f"{Path.cwd()}/", "").replace(f"{RELEASE}/", "")
-            (FILES / name / file.name).write_text(text)
+            (files / name / file.name).write_text(text)
 
 
-def keep_checkpoint(folder, name):
+def keep_checkpoint(folder, name, files=FILES):
     """A checkpoint names its own absolute path. That is made relative, and nothing else is touched."""
     [file] = folder.glob("checkpoints/*.ckpt")
     checkpoint = torch.load(file, weights_only=True)
     for state in checkpoint["callbacks"].values():
         state |= {key: value.replace(f"{Path.cwd()}/", "") for key, value in state.items() if isinstance(value, str)}
-    torch.save(checkpoint, FILES / f"{name}.ckpt")
-    shutil.copy(FILES / f"{name}.ckpt", ".")
+    torch.save(checkpoint, files / f"{name}.ckpt")
+    shutil.copy(files / f"{name}.ckpt", ".")
     return f"--ckpt_path={name}.ckpt"
 
 
@@ -118,22 +118,22 @@ def make_objects():
     }
 
 
-def make_interface():
+def make_interface(files=FILES, modules=MODULES):
     names = {}
-    for module in (importlib.import_module(f"torchfrechet{name}") for name in MODULES):
+    for module in (importlib.import_module(f"torchfrechet{name}") for name in modules):
         own = [name for name in tf.__all__ if getattr(tf, name).__module__ == module.__name__]
         for name in getattr(module, "__all__", own):
             names[f"{module.__name__}:{name}"] = describe(getattr(module, name))
     with contextlib.redirect_stdout(io.StringIO()) as usage, contextlib.suppress(SystemExit):
         cli.main(["average", "--help"])
-    flags = sorted(set(re.findall(r"--[a-z]+", usage.getvalue())))
+    flags = sorted(set(re.findall(r"--[a-z][a-z-]*", usage.getvalue())))
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in names.items()]
-    (FILES / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    (FILES / "flags.txt").write_text("\n".join(flags) + "\n")
-    (FILES / "examples").mkdir()
+    (files / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (files / "flags.txt").write_text("\n".join(flags) + "\n")
+    (files / "examples").mkdir()
     for page in [RELEASE / "README.md", *RELEASE.glob("docs/*.md")]:
         if examples := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-            (FILES / "examples" / f"{page.stem}.txt").write_text("\n".join(examples), "utf-8")
+            (files / "examples" / f"{page.stem}.txt").write_text("\n".join(examples), "utf-8")
 
 
 def main():

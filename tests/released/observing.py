@@ -1,7 +1,8 @@
-"""What a program written against the release sees. The release and today's code both run this file."""
+"""What a program written against a release sees. The releases and today's code both run this file."""
 
 import copy
 import inspect
+import operator
 
 import numpy as np
 import torch
@@ -19,6 +20,19 @@ FIELDS = {
     lightning.LabelledBeats: "splits folder lead beats_per_class batch_size",
     lightning.RecordBeats: "record folder lead seconds window group smoothing",
     lightning.RecordFolder: "folder records_per_batch fs window",
+}
+
+_COMPONENTS = ("mean", "modes", "scores", "variances", "explained")
+FIELDS_0_2 = {
+    "Alignment": "misaligned labels covariance given_time time",
+    "BeatAverage": "time_scale rr timing_covariance given_waves doubt",
+    "Record": "first stated_fs",
+    "MeanBeats": "leads time failures",
+    "PrincipalComponents": " ".join(f"{part}.{name}" for part in ("timing", "amplitude") for name in _COMPONENTS),
+    "FrechetAligner": "mean_ robust n_features_in_",
+    "FrechetKMeans": "cluster_centers_ labels_ inertia_ n_iter_ n_clusters timing max_iter random_state",
+    "BeatEndings": "folder batch_size",
+    "DiagnosedRecords": "folder fs cache batch_size folds",
 }
 
 
@@ -69,6 +83,51 @@ def _compute(stored):
         return {"mean": stored()}
     if isinstance(stored, lightning.ShiftedCurves):
         return {"curves": next(iter(stored.test_dataloader()))["curves"]}
+    return {}
+
+
+def pulses(kinds=1):
+    """Eight curves of 48 samples with a pulse at different times. With two kinds, every other one points down."""
+    centres, signs = torch.linspace(0.42, 0.58, 8)[:, None], 1 - 2 * (torch.arange(8)[:, None] % kinds)
+    return signs * torch.exp(-(((torch.linspace(0, 1, 48) - centres) / 0.1) ** 2)) + 0.01 * waves(8, 48)
+
+
+def write_beat_endings():
+    """Files shaped like ECG5000's, in the present folder."""
+    for name, rows in (("TRAIN", 20), ("TEST", 4)):
+        np.savetxt(f"ECG5000_{name}.tsv", np.c_[np.ones(rows), waves(rows, 140)], delimiter="\t", fmt="%.3f")
+
+
+def observe_0_2(stored):
+    """`observe`, with the classes and fields of release 0.2.0. Nothing here needs a solver or the marker."""
+    kind, stored = type(stored).__name__, copy.deepcopy(stored)
+    seen = {name: operator.attrgetter(name)(stored) for name in FIELDS_0_2.get(kind, "").split()}
+    if kind == "Alignment":
+        seen |= {name: getattr(stored, name) for name in FIELDS[tf.Alignment].split()}
+        points = stored.time[[15, 30]]
+        seen |= {"on_curves": stored.to_curve_time(points), "on_mean": stored.to_mean_time(points)}
+        seen |= {"applied": stored.apply(pulses()), "warped": stored.warp(pulses(), stored.theta)}
+    elif kind == "DiagnosisClassifier":
+        seen["logits"] = stored.eval()(waves(2, 12, 80), waves(2, 13))
+    elif kind == "Forecaster":
+        seen["forecast"] = stored(waves(2, 84))
+    else:
+        seen |= observe(stored)
+    if kind == "BeatAverage" and stored.given_waves:
+        seen |= stored.waves | {f"{name}_interval": stored.intervals[name] for name in ("rr", "pr", "qrs", "qt", "qtc")}
+    return {name: _plain(value) for name, value in seen.items()}
+
+
+def solve(stored):
+    """What an object finds by solving, which later code may do better."""
+    kind = type(stored).__name__
+    if kind == "RegistrationLoss":
+        return {"error": stored(pulses(), pulses().flip(0)).detach()}
+    if kind == "FrechetAligner":
+        return {"error": torch.tensor((stored.transform(pulses().numpy()) - stored.mean_) ** 2).mean()}
+    if kind == "FrechetKMeans":
+        curves = pulses(kinds=2).numpy()
+        return {"error": torch.tensor(-stored.score(curves) / 8), "labels": stored.predict(curves).tolist()}
     return {}
 
 

@@ -1,4 +1,4 @@
-"""A program written against the release keeps working."""
+"""A program written against a release keeps working."""
 
 import json
 import pkgutil
@@ -8,12 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import wfdb
+from matplotlib.figure import Figure
 
 from torchfrechet import cli, ecg
 
-FILES = Path(__file__).parent / "files"
-NAMES = json.loads((FILES / "names.json").read_text())
+FIRST, SECOND = RELEASES = [Path(__file__).parent / name for name in ("files", "files_0_2")]
+NAMES = {files.name: json.loads((files / "names.json").read_text()) for files in RELEASES}
 
 
 def broken_calls(before, now):
@@ -42,12 +44,12 @@ def test_the_comparison_of_signatures_sees_each_kind_of_break(today, broken, obs
     assert broken_calls(observing.parameters(lambda a, b=1, *, c=2: 0), observing.parameters(today)) == broken
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_a_public_name_takes_its_old_calls(path, observing):
+@pytest.mark.parametrize(("release", "path"), [(release, path) for release in NAMES for path in NAMES[release]])
+def test_a_public_name_takes_its_old_calls(release, path, observing):
     module, name = path.split(":")
     public = pkgutil.resolve_name(path)
     assert name in getattr(pkgutil.resolve_name(module), "__all__", [name])
-    for member, before in NAMES[path].items():
+    for member, before in NAMES[release][path].items():
         now = getattr(public, member) if member else public
         if before is not None:
             assert broken_calls(before, observing.parameters(now)) == [], member
@@ -75,7 +77,13 @@ def test_every_flag_does_what_it_did(released, capsys):
     rest = "--warp diffeomorphic --method gauss-newton --smoothing none --out c"
     chosen = settings("signal.npy", f"--fs 360 --peaks peaks.npy {rest}")
     assert chosen == (360, 0, 6, "diffeomorphic", "gauss-newton", None, "peaks.npy")
-    assert used >= set((released / "flags.txt").read_text().split())
+
+    rest = "--fs 360 --waves t_end=300ms --jobs 1 --no-figures --resume --out d"
+    assert settings("signal.npy", rest) == settings("signal.npy", rest)
+    assert "skipped 1 of 1" in capsys.readouterr().out
+    assert json.loads(Path("d/signal/summary.json").read_text())["groups"][0]["t_end_ms"] == 300
+    assert not list(Path("d").rglob("*.png"))
+    assert used >= {flag for files in RELEASES for flag in (files / "flags.txt").read_text().split()}
 
 
 @pytest.mark.parametrize(("flags", "says"), [(["--version"], r"torchfrechet \d"), (["average", "--help"], "--demo")])
@@ -85,10 +93,10 @@ def test_the_flags_that_only_print_still_exit_with_success(flags, says, capsys):
     assert re.search(says, capsys.readouterr().out)
 
 
-def example(page):
-    """Run the Python examples of one of the release's pages, and return the names that they define."""
+def example(page, files=FIRST):
+    """Run the Python examples of a release's page, and return the names that they define."""
     names = {}
-    exec((FILES / f"examples/{page}.txt").read_text("utf-8"), names)
+    exec((files / f"examples/{page}.txt").read_text("utf-8"), names)
     return names
 
 
@@ -125,3 +133,41 @@ def test_the_examples_of_the_result_files_find_a_landmark_on_each_beat(made, rel
     with np.load("out/demo/warps.npz") as warps:
         np.testing.assert_allclose(names["seconds"], warps["peaks"][names["members"]] / 360 + 0.3, atol=0.06)
     assert abs(names["dominant"]["MLII"].idxmax()) < 0.01
+
+
+def test_the_second_readmes_examples_sharpen_the_mean_teach_a_peak_and_load_a_folder(released):
+    shutil.copytree(released / "records", "records", ignore=shutil.ignore_patterns("300.*"))
+    names = example("README", SECOND)
+    assert names["result"].mean.max() > 1.3 * names["curves"].mean(0).max()
+    assert names["network"](torch.ones(1)).max() > 0.8
+    assert (names["x"].shape, names["intervals"].shape) == ((2, 1, 200), (2, 5))
+    assert ((example("datasets", SECOND)["qtc"] - 0.42).abs() < 0.08).all()
+
+
+@pytest.mark.parametrize(
+    ("page", "holds"),
+    [
+        ("clustering", lambda scores, **_: scores[1] > 0.9 > scores[0]),
+        ("components", lambda timing, delay, **_: abs(np.corrcoef(timing.scores[:, 0], delay[:, 0])[0, 1]) > 0.95),
+        ("ecg", lambda ventricular, result, **_: len(ventricular) > 60 and "flat" in str(result)),
+        ("interface", lambda result, curves, **_: result.mean.max() > 1.3 * curves.mean(0).max()),
+        ("intervals", lambda why, own_qt, **_: why and np.nanmedian(own_qt) == pytest.approx(0.36, abs=0.03)),
+        ("training", lambda predicted, **_: predicted["RegistrationLoss"].max() > 1.3 * predicted["MSELoss"].max()),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:1 of 60 curves locked")  # the release said so of one of its growth curves
+def test_the_second_releases_examples_show_what_they_showed(page, holds, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", lambda *_: None)  # rendering would double the time
+    assert holds(**example(page, SECOND))
+
+
+def test_the_second_releases_example_of_padded_batches_runs():
+    code = (SECOND / "examples/layer.txt").read_text("utf-8").replace("range(150)", "range(2)")  # trained above
+    exec(code, names := {})
+    assert names["loss"] > 0
+
+
+def test_the_second_releases_examples_of_result_files_read_its_table():
+    shutil.copytree(SECOND / "out", "out")
+    shutil.copy(SECOND / "cohort/intervals.csv", "out")
+    assert example("output", SECOND)["dominant"]["record"].tolist() == ["209", "217", "300"]

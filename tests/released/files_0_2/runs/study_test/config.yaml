@@ -1,0 +1,75 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger:
+    class_path: lightning.pytorch.loggers.CSVLogger
+    init_args:
+      save_dir: runs
+      name: ventricular_nonrigid
+      version: test
+      prefix: ''
+      flush_logs_every_n_steps: 100
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 2000
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: null
+  log_every_n_steps: 1
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs/ventricular_nonrigid
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  class_path: torchfrechet.lightning.DescentMean
+  init_args:
+    warp: diffeomorphic
+    n_basis: 10
+    integrator: adjoint
+    method: rk4
+    kappa: 2.0
+    rho: 0.0001
+data:
+  class_path: torchfrechet.lightning.RecordBeats
+  init_args:
+    record: null
+    folder: null
+    lead: MLII
+    seconds: 300.0
+    window:
+    - 0.3
+    - 0.4
+    group: 1
+    smoothing: wavelet
+ckpt_path: study.ckpt
+verbose: true
+weights_only: null
