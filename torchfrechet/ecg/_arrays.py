@@ -61,11 +61,16 @@ def release(*arrays: np.ndarray) -> None:
             array.base.madvise(mmap.MADV_DONTNEED)
 
 
+def slices(rows: int, width: int) -> Iterator[slice]:
+    """Slices that cover so many rows of `width` samples, a bounded number of samples at a time."""
+    step = max(_CHUNK // max(width, 1), 1)
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
 def chunks(array: np.ndarray) -> Iterator[slice]:
     """Slices that cover the rows of `array`, which is released after each."""
-    step = max(_CHUNK // max(math.prod(array.shape[1:]), 1), 1)
-    for start in range(0, len(array), step):
-        yield slice(start, start + step)
+    for rows in slices(len(array), math.prod(array.shape[1:])):
+        yield rows
         release(array)
 
 

@@ -1,5 +1,7 @@
 """Mains hum and spikes leave the signal, and nothing else does."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -73,3 +75,14 @@ def test_a_wild_sample_anywhere_costs_no_beat(synthetic, fs, share, value):
 def test_a_brief_qrs_is_no_spike(synthetic, fs, speed):
     signal = synthetic.record(fs=fs, seconds=20).signal
     np.testing.assert_array_equal(cleaned(signal, fs * speed), signal)
+
+
+@pytest.mark.parametrize("fs", [2000, 50_000])
+def test_memory_is_a_small_multiple_of_the_samples_at_any_rate(synthetic, fs):
+    signal = synthetic.record(fs=fs, seconds=500_000 / fs, noise=0).signal
+    tracemalloc.start()
+    try:
+        ecg.cut_beats(signal, fs)
+        assert tracemalloc.get_traced_memory()[1] < 12 * signal.nbytes
+    finally:
+        tracemalloc.stop()

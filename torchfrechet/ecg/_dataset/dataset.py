@@ -22,7 +22,7 @@ _CHUNK = 32
 """Records that `prepare` solves together: enough to fill a batch, and little work to lose in a kill."""
 
 _MAX_RATE = 10_000
-"""Hz. No ECG holds anything so fast, and the weights that resample it grow with the rate."""
+"""Hz. No ECG holds anything so fast."""
 
 
 class MeanBeats(Dataset[dict[str, Any]]):

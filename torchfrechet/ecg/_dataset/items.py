@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 
 from ...warps import fill_gaps
 from .._result import BeatAverage
@@ -74,16 +75,16 @@ class Recipe:
         return arrays | {"mask": np.zeros(shape, bool), "count": np.array(0)}
 
 
-def _lanczos(places: np.ndarray, length: int, ratio: float) -> np.ndarray:
+def _lanczos(places: np.ndarray, length: int, ratio: float) -> csr_array:
     """`(length, len(places))` weights that read a curve at `places` without aliasing. Beyond its ends they hold."""
     cutoff = min(ratio, 1.0)
     reach, places = int(np.ceil(_LOBES / cutoff)), places.clip(0, length - 1)
     taps = np.floor(places).astype(int) + np.arange(-reach, reach + 1)[:, None]
     distance = (taps - places) * cutoff
     kernel = np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
-    weights = np.zeros((length, len(places)))
-    np.add.at(weights, (taps.clip(0, length - 1), np.arange(len(places))), kernel / kernel.sum(0))
-    return weights
+    columns = np.broadcast_to(np.arange(len(places)), taps.shape)
+    weights = (kernel / kernel.sum(0)).ravel(), (taps.clip(0, length - 1).ravel(), columns.ravel())
+    return csr_array(weights, shape=(length, len(places)))
 
 
 def _median(beats: np.ndarray) -> np.ndarray:
