@@ -1,4 +1,6 @@
 import multiprocessing
+import os
+import pkgutil
 from pathlib import Path
 
 import numpy as np
@@ -158,6 +160,48 @@ def test_a_cache_that_cannot_be_written_costs_a_warning(signals, tmp_path, monke
     with pytest.warns(UserWarning, match="cannot write to the cache .No space left"):
         assert ecg.MeanBeats(signals, 250, cache=tmp_path)[0]["ok"]
     assert not any(path.is_file() for path in tmp_path.rglob("*"))
+
+
+def test_a_cache_that_cannot_be_made_costs_a_warning(signals, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.warns(UserWarning, match="file.cache: cannot write to the cache"):
+        assert ecg.MeanBeats(signals, 250, cache=tmp_path / "file" / "cache")[0]["ok"]
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")])
+@pytest.mark.parametrize("stage", ["_dataset.sources.as_leads", "_cohort.cut_beats", "_cohort.solve_beats"])
+def test_a_record_too_large_for_memory_fails_alone_and_not_for_good(signals, tmp_path, monkeypatch, stage, error):
+    work = pkgutil.resolve_name(f"torchfrechet.ecg.{stage}")
+
+    def short_of_memory(given, *arguments, **options):
+        if any(len(one.peaks) > 9 for one in given) if "solve" in stage else given.size > 4000:
+            raise error
+        return work(given, *arguments, **options)
+
+    sources = [np.tile(signals[0], 2), signals[1]]
+    with monkeypatch.context() as patch:
+        patch.setattr(f"torchfrechet.ecg.{stage}", short_of_memory)
+        [(index, reason)] = ecg.MeanBeats(sources, 250, cache=tmp_path).prepare().items()
+    assert index == 0 and "too large for the memory" in reason
+    assert ecg.MeanBeats(sources, 250, cache=tmp_path).prepare() == {}
+
+
+@pytest.mark.skipif(multiprocessing.get_start_method() != "fork", reason="the workers must inherit the patch")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded", "ignore:This DataLoader will create")
+def test_a_record_whose_worker_is_killed_fails_alone(signals, monkeypatch):
+    def errors(_, chunk):
+        if 1 in chunk:
+            os.kill(os.getpid(), 9)
+        return dict.fromkeys(chunk, "")
+
+    monkeypatch.setattr(ecg.MeanBeats, "_errors", errors)
+    [(index, reason)] = ecg.MeanBeats(signals, 250).prepare(workers=2).items()
+    assert index == 1 and "killed" in reason
+
+
+@pytest.mark.parametrize("gains", [(1e39, 1e39), (1, 1e300), (1e-50, 1e-50)])
+def test_values_beyond_float32_fail_with_the_cause(signals, gains):
+    assert "does not fit float32" in ecg.MeanBeats([signals[0] * np.c_[gains,]], 250).prepare()[0]
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded", "ignore:This DataLoader will create")

@@ -8,8 +8,9 @@ from typing import Self
 from tqdm import tqdm
 
 from ..ecg import Job, readable
+from ._streams import write
 
-_LOG_INTERVAL = 10  # seconds between lines of progress in a log, which cannot redraw a bar
+_LOG_INTERVAL = 60  # seconds before each line of progress in a log, which cannot redraw a bar; a short run gets none
 _SOLVING = 0.95  # of a record's progress; the rest is for writing its files
 
 
@@ -19,7 +20,7 @@ def say(text: str, *, stdout: bool = False) -> None:
     text = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in readable(text))
     encoding = getattr(stream, "encoding", None) or "utf-8"
     with tqdm.external_write_mode(stream):  # lifts the bar, and draws it again below
-        print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+        write(text.encode(encoding, "replace").decode(encoding), stream)
 
 
 class Progress:

@@ -2,14 +2,22 @@
 
 import gc
 import importlib
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ._parser import EXPERIMENTS, parse
+from ._streams import write
+
+
+class _Stopped(KeyboardInterrupt):
+    """A signal, whose number this holds, asks the process to end."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit status: 0, 1 if anything failed, or 130 if interrupted.
+    """Run the command and return its exit status: 0, 1 if anything failed, 130 after Ctrl-C, or 143 after SIGTERM.
 
     Bad usage exits with status 2.
     """
@@ -26,13 +34,33 @@ def main(argv: Sequence[str] | None = None) -> int:
             _import_for_good("torchfrechet.cli._average", *["torchfrechet.plot"] * options.figures)
         from ._average import run
 
-        return run(options)
+        with _unwinding_on_signals():
+            return run(options)
     except (ValueError, OSError) as error:
-        print(f"torchfrechet: error: {error}", file=sys.stderr)
+        write(f"torchfrechet: error: {error}", sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("torchfrechet: interrupted", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as stop:
+        write("torchfrechet: interrupted", sys.stderr)
+        return 128 + (stop.args[0] if isinstance(stop, _Stopped) else signal.SIGINT)
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Take SIGTERM and SIGHUP as Ctrl-C is taken, so that temporary files go and the table is written."""
+
+    def stop(number: int, _: object) -> None:
+        raise _Stopped(number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    in_main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in numbers if in_main and signal.getsignal(number) == signal.SIG_DFL]  # nohup holds
+    try:
+        for number in taken:
+            signal.signal(number, stop)
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _import_for_good(*modules: str) -> None:

@@ -7,7 +7,9 @@ every job, and their workers outlive a killed parent.
 import gc
 import multiprocessing
 import os
+import shutil
 import signal
+import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -39,7 +41,8 @@ def in_processes(work: Work, jobs: Sequence[Job], processes: int) -> Generator[J
                 if waiting and workers[pipe].is_alive():
                     workers[pipe].give(waiting.popleft())
                 else:
-                    workers.pop(pipe).stop()
+                    workers[pipe].stop()  # before it is forgotten, since Ctrl-C may strike meanwhile
+                    del workers[pipe]
                 yield job
     finally:
         for worker in workers.values():
@@ -52,7 +55,8 @@ class _Worker:
     def __init__(self, work: Work, threads: int) -> None:
         context = multiprocessing.get_context("spawn")  # a forked child can hang in the parent's OpenMP
         self.pipe, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(work, far_end, threads), daemon=True)
+        self._scratch = tempfile.mkdtemp()  # a killed process cannot remove its temporary files itself
+        self._process = context.Process(target=_serve, args=(work, far_end, threads, self._scratch), daemon=True)
         with _ignoring_ctrl_c():
             self._process.start()
         far_end.close()
@@ -77,6 +81,7 @@ class _Worker:
         self._process.kill()  # whatever it was writing can be recovered
         self._process.join()
         self.pipe.close()
+        shutil.rmtree(self._scratch, ignore_errors=True)
 
 
 @contextmanager
@@ -92,17 +97,20 @@ def _ignoring_ctrl_c() -> Iterator[None]:
             signal.signal(signal.SIGINT, previous)
 
 
-def _serve(work: Work, pipe: Connection, threads: int) -> None:
+def _serve(work: Work, pipe: Connection, threads: int, scratch: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=[scratch], daemon=True).start()
+    tempfile.tempdir = scratch
     torch.set_num_threads(threads)
     gc.freeze()  # or the collector goes through the libraries' objects again and again
     with suppress(EOFError, OSError):
         while True:
             pipe.send(work(pipe.recv()))
+    shutil.rmtree(scratch, ignore_errors=True)  # the parent has gone
 
 
-def _end_with_parent() -> None:
+def _end_with_parent(scratch: str) -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
+        shutil.rmtree(scratch, ignore_errors=True)
         os._exit(1)

@@ -18,6 +18,23 @@ _RECORDS, _SAMPLES = 64, 4_000_000
 _Solve = Callable[[list[Beats]], list[BeatAverage]]
 
 
+class OutOfMemory(ValueError):
+    """The one failure of a record that another try may not meet."""
+
+
+def as_failure(error: Exception) -> ValueError:
+    """What stands for a record's result after `error`, which is raised again if it says nothing about the record.
+
+    It is a new error, since a traceback would keep the signal alive.
+    """
+    # On the CPU, torch's allocator raises a plain RuntimeError
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
+        return OutOfMemory(f"it is too large for the memory that is free{f' ({error})' * bool(str(error))}")
+    if isinstance(error, ValueError | TypeError):
+        return ValueError(str(error))
+    raise error
+
+
 def average_records(
     signals: Iterable[ArrayLike],
     fs: float,
@@ -63,8 +80,8 @@ def _batches(signals: Iterable[ArrayLike], cut: Callable[[ArrayLike], Beats]) ->
             try:
                 batch.append(beats := cut(signal))
                 samples += beats.curves.size
-            except (ValueError, TypeError) as error:
-                batch.append(ValueError(str(error)))  # a new one, since a traceback would keep the signal alive
+            except Exception as error:
+                batch.append(as_failure(error))
             if len(batch) == _RECORDS or samples >= _SAMPLES:
                 yield batch
                 batch, samples = [], 0
@@ -77,8 +94,8 @@ def _batches(signals: Iterable[ArrayLike], cut: Callable[[ArrayLike], Beats]) ->
 def _solved(batch: list[Beats | ValueError], solve: _Solve) -> list[BeatAverage | ValueError]:
     try:
         averages = iter(solve([beats for beats in batch if isinstance(beats, Beats)]))
-    except ValueError as error:  # go on one by one, to find the record at fault
-        if len(batch) == 1:
-            return [ValueError(str(error))]
-        return [result for beats in batch for result in _solved([beats], solve)]
-    return [next(averages) if isinstance(beats, Beats) else beats for beats in batch]
+        return [next(averages) if isinstance(beats, Beats) else beats for beats in batch]
+    except Exception as error:
+        failure = as_failure(error)
+    # Go on one by one, to find the record at fault
+    return [failure] if len(batch) == 1 else [result for beats in batch for result in _solved([beats], solve)]

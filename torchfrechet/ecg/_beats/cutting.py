@@ -48,6 +48,7 @@ def cut_beats(
 ) -> Beats:
     """Everything that `average_beats`, whose arguments these are, does before it aligns the beats."""
     trace, fs, window = Trace(as_leads(signal, fs), float(fs)), float(fs), check_window(window)
+    _check_range(trace.spans)
     given = None if peaks is None else _checked_peaks(peaks, trace.length)
     labels, chosen = (None, None) if groups is None else _checked_groups(groups, peaks)
     found = (find_beats if given is None else find_neighbours)(trace, stage(progress, 0, 0.5))
@@ -108,6 +109,15 @@ def check_window(window: tuple[float, float] | None) -> tuple[float, float] | No
             f"window must be the seconds (before, after) the peak, each from {low:g} to {high:g}, got {window!r}"
         )
     return float(sides[0]), float(sides[1])
+
+
+def _check_range(spans: np.ndarray) -> None:
+    limits = np.finfo(np.float32)
+    if not float(limits.tiny) <= (span := np.nanmax(spans)) <= float(limits.max):
+        raise ValueError(
+            f"the signal's range, {span:.3g}, does not fit float32, in which beats are kept: rescale it, "
+            "or mark fill values with NaN"
+        )
 
 
 def _checked_peaks(peaks: ArrayLike, length: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -118,13 +118,9 @@ class MeanBeats(Dataset[dict[str, Any]]):
             indices = np.roll(
                 indices, -(len(self) * torch.distributed.get_rank() // torch.distributed.get_world_size())
             )
-        size = min(_CHUNK, -(-len(self) // max(workers, 1)))
-        order: Any = indices.tolist()
-        # Its own generator: a loader draws a seed, which would shift the caller's random numbers
-        chunks = DataLoader(order, size, num_workers=workers, collate_fn=self._errors, generator=torch.Generator())
         errors: dict[int, str] = {}
         with tqdm(total=len(self), desc="Mean beats", unit="record", disable=None, leave=False) as bar:
-            for found in chunks:
+            for found in self._prepared(indices.tolist(), workers):
                 errors |= found
                 bar.update(len(found))
         self.failures = {index: error for index, error in sorted((self.failures | errors).items()) if error}
@@ -142,6 +138,33 @@ class MeanBeats(Dataset[dict[str, Any]]):
             message = f"left out {len(failures)} of {len(self._sources)} records, which .failures lists; {first}"
             warnings.warn(message, stacklevel=2)
         return kept
+
+    def _prepared(self, indices: Any, workers: int) -> Iterator[dict[int, str]]:
+        """The records' errors, a chunk at a time. If a worker is killed, halving finds the record that it died of."""
+        size = min(_CHUNK, -(-len(indices) // max(workers, 1)))
+        waiting = dict.fromkeys(indices)
+        try:
+            # Its own generator: a loader draws a seed, which would shift the caller's random numbers
+            for found in DataLoader(
+                indices,
+                size,
+                num_workers=min(workers, len(indices)),
+                collate_fn=self._errors,
+                generator=torch.Generator(),
+            ):
+                for index in found:
+                    del waiting[index]
+                yield found
+            return
+        except RuntimeError as error:
+            if "killed by signal" not in f"{error} {error.__cause__}":
+                raise
+        if len(indices) == 1:
+            yield dict.fromkeys(waiting, "its process was killed, as happens when a record is too large for the memory")
+            return
+        rest = list(waiting)
+        for half in filter(None, (rest[: len(rest) // 2], rest[len(rest) // 2 :])):
+            yield from self._prepared(half, workers)
 
     def _errors(self, indices: list[int]) -> dict[int, str]:
         entries = make_entries(indices, self._sources, self._recipe, self._cache)

@@ -4,8 +4,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from .._cohort import average_records
+from .._cohort import OutOfMemory, as_failure, average_records
 from .._reading import Record
+from .._result import BeatAverage
 from .cache import Cache
 from .items import Entry, Recipe
 from .sources import Sources
@@ -34,7 +35,15 @@ def make_entries(indices: Iterable[int], sources: Sources, recipe: Recipe, cache
     for fs, run in groupby(missing(), lambda waiting: waiting[2].fs):
         for result in average_records(map(signal, run), fs):  # type: ignore[arg-type]
             index, key = solving.popleft()
-            entries[index] = Entry(error=str(result)) if isinstance(result, ValueError) else recipe.entry(result)
-            if cache:
+            made = _entry(result, recipe)
+            entries[index] = Entry(error=str(made)) if isinstance(made, ValueError) else made
+            if cache and not isinstance(made, OutOfMemory):
                 cache.store(key, entries[index])
     return entries
+
+
+def _entry(result: BeatAverage | ValueError, recipe: Recipe) -> Entry | ValueError:
+    try:
+        return result if isinstance(result, ValueError) else recipe.entry(result)
+    except Exception as error:
+        return as_failure(error)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._cohort import as_failure
 from .._reading import Record, find_records, read_record
 from .._signal import as_leads, check_fs
 
@@ -33,7 +34,7 @@ class Sources:
             if isinstance(source, _PATH) and self._chosen:  # the reader has chosen them, under all their spellings
                 return record
             return self._ordered(record, named=isinstance(source, _PATH | Record))
-        except (OSError, TypeError, ValueError) as error:
+        except Exception as error:
             return ValueError(self._plain(index, error))
 
     def name(self, index: int) -> str:
@@ -73,13 +74,14 @@ class Sources:
         for index in range(len(self)):
             try:
                 return self._read(self._sources[index]).leads
-            except (OSError, TypeError, ValueError) as error:
+            except Exception as error:
                 reasons.append(f"{self.name(index)}: {self._plain(index, error)}")
         raise ValueError(f"none of the {len(self)} sources can be read; {reasons[0]}")
 
     def _plain(self, index: int, error: Exception) -> str:
         source = self._sources[index]
-        return str(error).removeprefix(f"{Path(source)}: " if isinstance(source, _PATH) else "")
+        cause = error if isinstance(error, OSError) else as_failure(error)
+        return str(cause).removeprefix(f"{Path(source)}: " if isinstance(source, _PATH) else "")
 
 
 def _listed(sources: Any) -> Any:

@@ -1,5 +1,6 @@
 """Unpack gzip and zlib streams, within limits."""
 
+import errno
 import gzip
 import zlib
 from collections.abc import Iterator
@@ -49,7 +50,7 @@ def unpacked(path: Path, limit: float, kind: str) -> Iterator[Path]:
     limit = min(limit, _MAX_ON_DISK)
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         copy = Path(folder, "unpacked")
-        with _gzip_errors(), path.open("rb") as packed, copy.open("wb") as out:
+        with _gzip_errors(), _room_in(Path(folder).parent), path.open("rb") as packed, copy.open("wb") as out:
             packed.seek(-4, 2)
             # The last bytes give a lower bound of the size, unless the file is cut short.
             if limit < (stated := int.from_bytes(packed.read(), "little")) <= _DEFLATE_RATIO * size:
@@ -74,6 +75,16 @@ def inflate(data: bytes | memoryview, limit: int, *, raw: bool = False) -> bytea
             if stream.eof:
                 return out
     raise ValueError("its compressed data are damaged or cut short")
+
+
+@contextmanager
+def _room_in(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(f"cannot unpack it into {folder}: {error.strerror}; TMPDIR can name another folder") from error
 
 
 @contextmanager

@@ -52,13 +52,24 @@ def recover(out: Path) -> None:
 def _staging(target: Path) -> Iterator[tuple[Path, Path]]:
     out, token = target.parent, uuid.uuid4().hex[:12]
     out.mkdir(parents=True, exist_ok=True)
-    with _locked(out, token, wait=True):
+    with _naming(target), _locked(out, token, wait=True):
         try:
             yield out / f".new-{token}", out / f".old-{token}"
             _settle(out, token, target)
         except BaseException:  # Ctrl-C can strike while settling, too
             _settle(out, token, target)
             raise
+
+
+@contextmanager
+def _naming(target: Path) -> Iterator[None]:
+    """The system's error names no path when a disk is full, and otherwise a hidden one that is gone by then."""
+    try:
+        yield
+    except OSError as error:
+        if not error.strerror:
+            raise
+        raise type(error)(f"cannot write {target}: {error.strerror}") from error
 
 
 @contextmanager
