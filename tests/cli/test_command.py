@@ -8,7 +8,7 @@ import pytest
 
 import torchfrechet
 from torchfrechet import ecg
-from torchfrechet.cli import _average, _record, main
+from torchfrechet.cli import _average, main
 
 FILES = ["beats.csv", "figure.png", "mean.csv", "summary.json", "trends.png", "warps.npz"]
 
@@ -32,7 +32,9 @@ def test_the_demo_writes_its_files_with_a_normal_and_a_ventricular_mean(rows, su
         assert warps["format_version"] == summary(folder)["format_version"] == 1
 
 
-def test_options_reach_the_average_and_samples_count_from_the_files_start(average, save, summary, record, tmp_path):
+def test_options_reach_the_average_and_samples_count_from_the_files_start(
+    average, save, summary, rows, record, tmp_path
+):
     peaks = ecg.detect_beats(record.signal, record.fs)
     np.savetxt("peaks.txt", peaks)
     options = "--fs 120 --start 2 --stop 10 --window 0.2 0.3 --warp translation --smoothing fourier --peaks peaks.txt"
@@ -43,7 +45,7 @@ def test_options_reach_the_average_and_samples_count_from_the_files_start(averag
     with np.load(folder / "warps.npz") as warps:
         np.testing.assert_array_equal(warps["peaks"], peaks[(peaks >= 240) & (peaks < 1200)])
         assert warps["theta"].shape[1] == 1
-    np.testing.assert_array_equal(_record._load_peaks(folder / "beats.csv"), peaks[(peaks >= 240) & (peaks < 1200)])
+    assert [int(row["sample"]) for row in rows(folder / "beats.csv")] == peaks[(peaks >= 240) & (peaks < 1200)].tolist()
 
 
 @pytest.mark.parametrize(

@@ -118,3 +118,15 @@ def test_a_result_folder_gives_its_beats_back_and_keeps_its_columns_and_keys_in_
 
 def test_the_releases_tables_are_not_taken_for_recordings():
     assert ecg.find_records(FILES / "cohort") == []
+
+
+def test_a_readers_marks_outlive_the_upgrade_and_a_renamed_folder(cohort, table):
+    Path("records").rename("moved")
+    assert cli.main(["average", "moved", *SHORT, "--out=cohort", "--resume"]) == 0
+    rows = [row for row in table(cohort / "intervals.csv") if row["group"] == "0"]
+    assert [(row["folder"], row["corrections"]) for row in rows] == [
+        ("209", ""),
+        ("217", "qrs_onset t_end"),
+        ("300", ""),
+    ]
+    assert float(rows[1]["qt_ms"]) == 350

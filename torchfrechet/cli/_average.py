@@ -13,6 +13,7 @@ from ..averaging import solver_is_compiled
 from ..ecg import Job, Settings
 from ..warps import flow_is_compiled
 from ._console import Progress, say
+from ._corrections import hand_out_marks
 from ._messages import describe, describe_problems
 from ._record import average_record, is_folder
 from ._workers import in_processes
@@ -21,11 +22,19 @@ from ._workers import in_processes
 def run(options: Namespace) -> int:
     """Average each input, whatever befalls the others. Returns the exit status."""
     out, settings = options.out.expanduser(), _settings(options)
-    paths = [path for given in options.inputs for path in _records(given)]
+    paths = [path for given in options.inputs for path in _records(given, options.corrections)]
     jobs = ecg.plan_jobs(out, None if options.demo else paths, settings)
     if len(jobs) > 1 and (settings.peaks or settings.waves):
-        option, advice = ("--peaks", "; use --annotator for several") if settings.peaks else ("--waves", "")
+        option, advice = (
+            ("--peaks", "; use --annotator for several")
+            if settings.peaks
+            else ("--waves", "; use --corrections for several")
+        )
         raise ValueError(f"{option} belongs to one record, got {len(jobs)}{advice}")
+    for job in jobs:
+        job.keeps_corrections = not options.drop_corrections
+    if options.corrections:
+        hand_out_marks(options.corrections.expanduser(), jobs)
     if not options.quiet and _will_compile(jobs, settings):
         say("Compiling the kernels, which only the first run has to wait for.")
 
@@ -46,13 +55,16 @@ def run(options: Namespace) -> int:
 def _settings(options: Namespace) -> Settings:
     ecg.check_window(options.window)
     for marks in (options.waves or {}).values():
-        ecg.check_waves(marks)
+        ecg.check_marks(marks)
     return Settings(**{field.name: getattr(options, field.name) for field in fields(Settings)})
 
 
-def _records(given: str) -> list[str]:
+def _records(given: str, corrections: Path | None) -> list[str]:
     """The records that an input names. A folder with none stays, to fail in its turn."""
-    return [str(path) for path in ecg.find_records(given)] or [given] if is_folder(given) else [given]
+    if not is_folder(given):
+        return [given]
+    table = corrections and corrections.expanduser().resolve()
+    return [str(path) for path in ecg.find_records(given) if not table or path.resolve() != table] or [given]
 
 
 def _will_compile(jobs: list[Job], settings: Settings) -> bool:

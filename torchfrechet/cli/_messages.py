@@ -19,6 +19,8 @@ def describe(summary: dict[str, Any], folder: Path) -> str:
     ]
     for group, marks in (summary["options"]["waves"] or {}).items():
         lines.append(f"  your marks on group {group}: {', '.join(marks)}")
+    if any(group["given_group"] != "" for group in summary["groups"]):
+        lines.append(f"  your groups, from {summary['settings']['peaks']}")
     if summary["left_out"]:
         lines.append("  left out: " + ", ".join(f"{count:,} ({why})" for why, count in summary["left_out"].items()))
     if summary["leads_without_signal"]:

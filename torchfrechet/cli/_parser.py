@@ -76,7 +76,12 @@ def _add_average_options(parser: argparse.ArgumentParser) -> None:
     )
     add = beats.add_mutually_exclusive_group().add_argument
     add("--annotator", metavar="SUFFIX", help="take the beats from a WFDB annotation file, such as atr")
-    add("--peaks", type=Path, metavar="FILE", help="take them from sample indices: text, .npy or an earlier beats.csv")
+    add(
+        "--peaks",
+        type=Path,
+        metavar="FILE",
+        help="take them from sample indices in text or .npy, or with their groups and labels from an edited beats.csv",
+    )
 
     add = parser.add_argument_group("alignment").add_argument
     add(
@@ -87,7 +92,8 @@ def _add_average_options(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=["gauss-newton", "descent", "procrustes"], help="(default: gauss-newton)")
     add("--smoothing", choices=["wavelet", "fourier", "none"], help="for descent, which it implies (default: wavelet)")
 
-    parser.add_argument_group("measuring").add_argument(
+    add = parser.add_argument_group("your corrections, which stay with a result until you drop them").add_argument
+    add(
         "--waves",
         nargs="+",
         action="extend",
@@ -95,8 +101,16 @@ def _add_average_options(parser: argparse.ArgumentParser) -> None:
         metavar="[GROUP:]NAME=TIME",
         help="your own marks on a group's mean (default: group 0), which are carried to every beat in place of ours. "
         "NAME is p_onset, p_end, qrs_onset, qrs_end, t_peak or t_end. TIME is from the R peak, in seconds or with ms; "
-        "none removes a mark. Example: --waves qrs_onset=-0.04 t_end=360ms 1:p_onset=none",
+        "none says that there is no such mark, and auto leaves it to us again. "
+        "Example: --waves qrs_onset=-0.04 t_end=360ms 1:p_onset=none",
     )
+    add(
+        "--corrections",
+        type=Path,
+        metavar="FILE",
+        help="the same for many records: a table with the columns record, group, and marks such as t_end_ms",
+    )
+    add("--drop-corrections", action="store_true", help="forget the marks, groups and labels of earlier runs")
 
 
 def _processes(text: str) -> int:
@@ -105,17 +119,20 @@ def _processes(text: str) -> int:
     return int(text)
 
 
-def _mark(text: str) -> tuple[int, str, float]:
-    """The group, the mark's name, and its time in seconds."""
-    match = re.fullmatch(r"(?:(\d+):)?(\w+)=(?:none|nan|([-+]?(?:\d+\.?\d*|\.\d+))(ms|s)?)", text.lower())
+def _mark(text: str) -> tuple[int, str, float | None]:
+    """The group, the mark's name, and its time in seconds: NaN for none, and None for auto."""
+    match = re.fullmatch(r"(?:(\d+):)?(\w+)=(?:none|nan|auto|([-+]?(?:\d+\.?\d*|\.\d+))(ms|s)?)", text.lower())
     if not match:
         raise argparse.ArgumentTypeError(f"must be like t_end=0.36, t_end=360ms or 1:p_onset=none, got {text!r}")
     group, name, time, unit = match.groups()
-    return int(group or 0), name, float(time or "nan") / (1000 if unit == "ms" else 1)
+    seconds = float(time or "nan") / (1000 if unit == "ms" else 1)
+    return int(group or 0), name, None if match[0].endswith("=auto") else seconds
 
 
-def _by_group(marks: list[tuple[int, str, float]], parser: argparse.ArgumentParser) -> dict[int, dict[str, float]]:
-    groups: dict[int, dict[str, float]] = {}
+def _by_group(
+    marks: list[tuple[int, str, float | None]], parser: argparse.ArgumentParser
+) -> dict[int, dict[str, float | None]]:
+    groups: dict[int, dict[str, float | None]] = {}
     for group, name, time in marks:
         if name in groups.setdefault(group, {}):
             parser.error(f"--waves gives {name} of group {group} twice")

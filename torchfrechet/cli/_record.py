@@ -1,12 +1,9 @@
 """The command's work on one record."""
 
-import csv
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from .. import ecg
 from ..ecg import Job, Record, Settings
@@ -30,15 +27,13 @@ def average_record(
         average = ecg.average_beats(
             record.signal,
             record.fs,
-            _given_peaks(job, record),
+            **job.given_beats(record),
             window=settings.window,
             warp=_warp(settings),
             method=settings.method,
             smoothing=settings.smoothing,
             progress=progress,
         )
-        for group, marks in (settings.waves or {}).items():
-            average = average.with_waves(marks, group=group)
         ecg.write_report(job, record, average, figures)
     return job
 
@@ -77,34 +72,3 @@ def _read_demo(settings: Settings) -> Record:
         )
     first = round(start * record.fs)
     return replace(record, signal=record.signal[:, first : round(stop * record.fs)], first=first)
-
-
-def _given_peaks(job: Job, record: Record) -> np.ndarray | None:
-    """The user's peaks, which count from the start of the file, as indices into the part that was read."""
-    settings = job.settings
-    if settings.annotator:  # --fs corrects the clock, and moves no beat to another sample
-        peaks = ecg.read_peaks(job.path, settings.annotator, record.stated_fs or record.fs)
-    elif settings.peaks:
-        peaks = _load_peaks(settings.peaks)
-    else:
-        return None
-    # Only --start and --stop excuse a peak outside the signal: otherwise the peaks are another record's.
-    if settings.start:
-        peaks = peaks[peaks >= record.first]
-    if settings.stop is not None:
-        peaks = peaks[peaks < record.first + record.signal.shape[1]]
-    return peaks - record.first
-
-
-def _load_peaks(file: Path) -> np.ndarray:
-    if not file.is_file():
-        raise FileNotFoundError(f"--peaks {file}: no such file")
-    try:
-        if file.suffix.lower() == ".npy":
-            return np.atleast_1d(np.load(file, allow_pickle=False).squeeze()).astype(float)
-        lines = file.read_text(encoding="utf-8-sig").splitlines()
-        if "sample" in next(csv.reader(lines), []):
-            lines = [row["sample"] for row in csv.DictReader(lines)]
-        return np.array([float(line) for line in lines if line.strip()])
-    except (ValueError, TypeError, EOFError, csv.Error) as error:
-        raise ValueError(f"--peaks {file} must hold one sample index a line, or a column 'sample' ({error})") from error

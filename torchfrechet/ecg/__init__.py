@@ -17,6 +17,7 @@ from ._measuring import wave_network as wave_network
 from ._reading import BEAT_SYMBOLS as BEAT_SYMBOLS
 from ._reading import Record, demo_record, find_records, read_peaks, read_record
 from ._reading import read_annotations as read_annotations
+from ._reading import record_name as record_name
 from ._result import BeatAverage
 from ._signal import MIN_BEATS as MIN_BEATS
 from ._signal import as_leads as as_leads
@@ -26,8 +27,11 @@ from ._writing import DEMO as DEMO
 from ._writing import Job as Job
 from ._writing import Settings as Settings
 from ._writing import as_text as as_text
+from ._writing import check_marks as check_marks
 from ._writing import has_overview as has_overview
+from ._writing import overlaid as overlaid
 from ._writing import plan_jobs as plan_jobs
+from ._writing import read_marks as read_marks
 from ._writing import read_summary as read_summary
 from ._writing import readable as readable
 from ._writing import recover as recover

@@ -5,12 +5,13 @@ from pathlib import Path
 
 MEAN_COLUMNS = ("group", "lead", "unit", "time_s", "mean", "lower", "upper", "euclidean", "support")
 BEAT_COLUMNS = ("beat", "sample", "time_s", "group", "reason")
+GIVEN_COLUMNS = ("sample", "group", "label", "format_version")
 OVERVIEW_COLUMNS = ("record", "source", "folder", "group", "beats")
 
 
 def is_result_table(path: Path) -> bool:
     """Whether `path` is a table that we wrote, or a copy of one."""
-    return any(has_columns(path, columns) for columns in (MEAN_COLUMNS, BEAT_COLUMNS, OVERVIEW_COLUMNS))
+    return any(has_columns(path, columns) for columns in (MEAN_COLUMNS, BEAT_COLUMNS, GIVEN_COLUMNS, OVERVIEW_COLUMNS))
 
 
 def has_columns(path: Path, columns: tuple[str, ...]) -> bool:

@@ -1,6 +1,6 @@
 import math
 import os
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import pytest
@@ -22,6 +22,14 @@ OTHER = {
     "waves": {0: {"t_end": 0.4, "p_onset": math.nan}},
 }
 FIGURES = ["figure.png"]
+DAMAGES = {
+    "missing": None,
+    "empty": lambda whole: b"",
+    "halved": lambda whole: whole[: len(whole) // 2],
+    "a byte short": lambda whole: whole[:-1],
+    "a line short": lambda whole: whole[: whole.rfind(b"\n", 0, -1) + 1],
+    "zeros at the end": lambda whole: whole[:-40].ljust(len(whole), b"\0"),
+}
 
 
 @pytest.fixture(autouse=True)
@@ -34,8 +42,9 @@ def _files(_isolated):
 @pytest.mark.parametrize("name", [field.name for field in fields(ecg.Settings)])
 def test_a_result_stands_only_for_its_own_settings(plan, write, name):
     for setting in ({}, {name: OTHER[name]}, {}):
-        assert not plan("a", **setting).is_done(FIGURES)
-        write(plan("a", **setting))
+        job = replace(plan("a", **setting), keeps_corrections=False)
+        assert not job.is_done(FIGURES)
+        write(job)
         assert plan("a.hea", **setting).is_done(FIGURES)
 
 
@@ -53,10 +62,15 @@ def test_a_result_stands_only_for_the_bytes_that_it_was_made_from(plan, write, n
 
 
 @pytest.mark.parametrize("name", ["mean.csv", "beats.csv", "warps.npz", "figure.png"])
-@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_text("")], ids=["missing", "empty"])
-def test_a_result_that_lacks_a_file_is_not_done(plan, write, name, damage):
-    damage(write(plan("a")) / name)
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_result_with_a_missing_or_damaged_file_is_not_done(plan, write, name, damage):
+    file = write(plan("a")) / name
+    whole = file.read_bytes()
+    file.unlink()
+    if damage != "missing":
+        file.write_bytes(DAMAGES[damage](whole))
     assert not plan("a").is_done(FIGURES)
+    assert plan("a").corrections.beats is None
     assert plan("a").is_done([]) == (name == "figure.png")
 
 

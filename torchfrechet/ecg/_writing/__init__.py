@@ -1,6 +1,7 @@
 """The folder of results, and its files."""
 
 from .folders import DEMO, read_summary
+from .given_marks import check_marks, overlaid, read_marks
 from .jobs import Job, Settings, plan_jobs
 from .overview import has_overview, write_overview
 from .report import write_report
@@ -12,8 +13,11 @@ __all__ = [
     "Job",
     "Settings",
     "as_text",
+    "check_marks",
     "has_overview",
+    "overlaid",
     "plan_jobs",
+    "read_marks",
     "read_summary",
     "readable",
     "recover",

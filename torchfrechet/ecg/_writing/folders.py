@@ -15,7 +15,9 @@ FORMAT_VERSION = 1
 DEMO = "demo"  # the source of the demo record, which is no file of the user's
 SUMMARY = "summary.json"
 OVERVIEW = "intervals.csv"
-FIRST_FILES = ("mean.csv", "beats.csv", "warps.npz", "figure.png", SUMMARY)  # of a result that lists none
+MEANS, BEATS, WARPS = TABLES = "mean.csv", "beats.csv", "warps.npz"
+GIVEN_BEATS = "given_beats.csv"
+FIRST_FILES = (*TABLES, "figure.png", SUMMARY)  # of a result that lists none
 _LONGEST_NAME = 200  # bytes: file systems allow 255, and a number may follow
 
 
@@ -34,6 +36,11 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
         ours = "torchfrechet_version" in summary and summary["format_version"] == FORMAT_VERSION
         return summary if ours and isinstance(summary["source"], str) else None
     return None
+
+
+def write_summary(path: Path, summary: dict[str, Any]) -> None:
+    """Write it in place."""
+    path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def find_results(out: Path) -> dict[str, Path]:

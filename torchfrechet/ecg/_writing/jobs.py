@@ -1,7 +1,7 @@
 """A record on its way to a result, and whether an earlier result can stand for it."""
 
-import hashlib
 import json
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,13 +10,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from ..._version import VERSION
 from .._arrays import spilled
-from .._reading import Record, read_record, record_files
-from .folders import DEMO, choose_folders, read_summary, source_of
+from .._reading import Record, read_peaks, read_record
+from .corrections import Corrections, gather, is_intact
+from .folders import DEMO, TABLES, choose_folders, read_summary, source_of
+from .given_beats import GivenBeats
+from .given_marks import Marks, overlaid
+from .provenance import checksum, combined, files_of, follow_moves, stamp
 from .swap import recover
-
-TABLES = ("mean.csv", "beats.csv", "warps.npz")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +37,7 @@ class Settings:
     warp: str = "spline"
     method: str = "gauss-newton"
     smoothing: str | None = None
-    waves: dict[int, dict[str, float]] | None = None
+    waves: Marks | None = None
 
     def as_json(self) -> dict[str, Any]:
         """As it comes back from `summary.json`, where a number that is not finite is null."""
@@ -52,16 +56,18 @@ class Job:
     status: Literal["waiting", "averaged", "skipped", "failed"] = "waiting"
     error: str = ""
     warnings: list[str] = field(default_factory=list)
+    keeps_corrections: bool = True  # those of the earlier result
 
     def is_done(self, figures: Iterable[str]) -> bool:
         """Whether the folder holds a whole result with these figures, made from the same bytes in the same way."""
-        summary, files = read_summary(self.folder) or {}, [*TABLES, *figures]
-        same = {"source": self.source, "torchfrechet_version": VERSION, "options": self.settings.as_json()}
+        summary = read_summary(self.folder) or {}
+        unnamed = {"peaks": None}  # the digest covers what that file holds
         with suppress(OSError, ValueError):  # reading the record will say what is wrong
             return (
-                all(summary.get(key) == value for key, value in same.items())
-                and all(name in summary.get("files", ()) and (self.folder / name).stat().st_size for name in files)
-                and summary.get("input_sha256") == self.digest
+                (summary.get("source"), summary.get("torchfrechet_version")) == (self.source, VERSION)
+                and summary.get("options", {}) | unnamed == self.options | unnamed
+                and all(is_intact(self.folder / name, summary) for name in (*TABLES, *figures))
+                and summary.get("input_sha256") == self.digests["input_sha256"]
             )
         return False
 
@@ -69,23 +75,46 @@ class Job:
         """The part of the record that the settings ask for."""
         chosen = self.settings
         record = read_record(self.path, fs=chosen.fs, leads=chosen.leads, start=chosen.start, stop=chosen.stop)
-        _ = self.digest  # now, since the files may change while the record is solved
+        _ = self.digests  # now, since the files may change while the record is solved
         return replace(record, signal=spilled(record.signal))  # a day's samples are half of the memory
 
+    def given_beats(self, record: Record) -> dict[str, Any]:
+        """The user's `peaks` and `groups` for the part that was read, as `average_beats` takes them."""
+        settings, beats = self.settings, self.corrections.beats
+        if beats is None and settings.annotator:  # --fs corrects the clock, and moves no beat to another sample
+            beats = GivenBeats.from_samples(read_peaks(self.path, settings.annotator, record.stated_fs or record.fs))
+        if beats is None:
+            return {}
+        # Only --start and --stop excuse a peak outside the signal: otherwise the peaks are another record's.
+        first = record.first if settings.start else -math.inf
+        stop = math.inf if settings.stop is None else record.first + record.signal.shape[1]
+        inside = beats.within(first, stop)
+        groups = inside.group_numbers(record, beats.names) if inside.has_groups else None
+        return {"peaks": np.array(inside.samples) - record.first, "groups": groups}
+
     @cached_property
-    def digest(self) -> str:
-        """A SHA-256 over the files that the result is made from: the record's, and those that give its beats."""
-        source, annotator = Path(self.source), self.settings.annotator
-        files = [] if self.source == DEMO else record_files(source)
-        if annotator:
-            files += [Path(f"{name}.{annotator.removeprefix('.')}") for name in (source.with_suffix(""), source)]
-        if self.settings.peaks:
-            files.append(self.settings.peaks)
-        whole = hashlib.sha256()
-        for path in filter(Path.is_file, dict.fromkeys(files)):
-            with path.open("rb") as file:
-                whole.update(hashlib.file_digest(file, "sha256").digest())
-        return whole.hexdigest()
+    def corrections(self) -> Corrections:
+        """The user's marks and beats, of this run and of earlier ones."""
+        earlier = read_summary(self.folder) if self.keeps_corrections else None
+        own = earlier if earlier and earlier["source"] == self.source else {}
+        return gather(self.folder, own, self.settings.waves, self.settings.peaks)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The settings as `summary.json` has them, with the marks that were kept."""
+        return replace(self.settings, waves=overlaid(self.corrections.waves) or None).as_json()
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """Of the record's files, and of those with whatever gives its beats, under their keys in `summary.json`."""
+        state = stamp(self.source)  # first, so that a change during the reading shows
+        files = {path: checksum(path) for path in files_of(self.source, self.settings.annotator)}
+        beats = [self.corrections.beats.checksum()] if self.corrections.beats else []
+        return {
+            "input_sha256": combined([*files.values(), *beats]),
+            "record_sha256": combined(files[path] for path in files_of(self.source)),
+            "record_stamp": state,
+        }
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
@@ -120,4 +149,5 @@ def plan_jobs(out: Path, paths: Iterable[str | Path] | None, settings: Settings)
     named = {DEMO: DEMO} if paths is None else {}
     for path in paths or ():
         named.setdefault(source_of(path), str(path))
+    follow_moves(out, named)
     return [Job(named[source], source, folder, settings) for source, folder in choose_folders(out, named).items()]

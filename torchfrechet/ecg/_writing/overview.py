@@ -9,9 +9,11 @@ from .._result_files import OVERVIEW_COLUMNS, has_columns
 from .folders import FORMAT_VERSION, OVERVIEW, find_results, numbered, read_summary
 from .jobs import Job
 from .measures import GROUP_MEASURES, in_one_cell
+from .provenance import has_changed, is_gone
 from .tables import as_text, write_table
 
 _COLUMNS = (*OVERVIEW_COLUMNS, *GROUP_MEASURES, "warnings", "error", "format_version")
+_COLUMNS += ("torchfrechet_version", "given_group", "corrections")
 
 
 def write_overview(out: Path, jobs: Iterable[Job]) -> Path:
@@ -43,6 +45,14 @@ def _path(out: Path) -> Path:
 
 def _groups(folder: Path) -> Iterator[dict[str, Any]]:
     summary = read_summary(folder) or {}
+    notes = list(summary.get("warnings", ()))
+    marks = summary.get("options", {}).get("waves") or {}  # release 0.2.0 lists them nowhere else
+    if summary and is_gone(summary["source"]):
+        notes.append("the record is no longer at its source")
+    elif summary and has_changed(summary):
+        error = "the record has changed since this result was made: run it again"
+        yield {"record": summary["record"], "source": summary["source"], "folder": folder.name, "error": error}
+        return
     for group in summary.get("groups", ()):
         reasons = group.get("unmeasured", {"all": "made by a version that measured nothing"})
         yield group | {
@@ -50,7 +60,9 @@ def _groups(folder: Path) -> Iterator[dict[str, Any]]:
             "source": summary["source"],
             "folder": folder.name,
             "unmeasured": in_one_cell(reasons),
-            "warnings": " | ".join(summary.get("warnings", ())),
+            "warnings": " | ".join(notes),
+            "torchfrechet_version": summary["torchfrechet_version"],
+            "corrections": " ".join(group.get("corrections", marks.get(str(group["group"]), ()))),
         }
 
 

@@ -1,6 +1,5 @@
 """Write a record's average as the files that docs/output.md describes."""
 
-import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -12,9 +11,10 @@ from .._arrays import save_arrays
 from .._reading import Record
 from .._result import BeatAverage
 from .._result_files import BEAT_COLUMNS, MEAN_COLUMNS
-from .folders import FORMAT_VERSION, SUMMARY
-from .jobs import TABLES, Job
+from .folders import BEATS, FORMAT_VERSION, GIVEN_BEATS, MEANS, SUMMARY, TABLES, WARPS, write_summary
+from .jobs import Job
 from .measures import BEAT_MEASURES, beat_measures
+from .provenance import checksum
 from .summary import summarise
 from .swap import replacing_folder
 from .tables import as_text, write_csv
@@ -25,18 +25,23 @@ def write_report(
 ) -> None:
     """Write all of a result's files into the job's folder, or none, and mark the job as averaged.
 
-    `figures` gives the file name of each figure, and the function that draws it.
+    `figures` gives the file name of each figure, and the function that draws it. The job's corrections are applied.
     """
+    average, beats = job.corrections.apply(average, record.first), job.corrections.beats
+    files = [*TABLES, *figures]
     with replacing_folder(job.folder, job.source) as new:
-        write_csv(new / "mean.csv", MEAN_COLUMNS, _mean_rows(record, average))
-        write_csv(new / "beats.csv", [*BEAT_COLUMNS, *BEAT_MEASURES], _beat_rows(average, record.first))
-        _write_warps(new / "warps.npz", average, record.first)
+        write_csv(new / MEANS, MEAN_COLUMNS, _mean_rows(record, average))
+        write_csv(new / BEATS, [*BEAT_COLUMNS, *BEAT_MEASURES], _beat_rows(average, record.first))
+        _write_warps(new / WARPS, average, record.first)
+        if beats and beats.is_edited:
+            beats.write(new / GIVEN_BEATS)
+            files.append(GIVEN_BEATS)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script is no fault
             for name, draw in figures.items():
                 draw(record, average).savefig(new / name, dpi="figure")
-        summary = summarise(job, record, average, [*TABLES, *figures, SUMMARY])
-        (new / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        checksums = {name: checksum(new / name) for name in files}
+        write_summary(new / SUMMARY, summarise(job, record, average, checksums))
     job.status = "averaged"
 
 

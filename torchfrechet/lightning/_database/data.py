@@ -57,12 +57,13 @@ class RecordFolder(LightningDataModule):
     def _load(self, jobs: list[Job]) -> dict[str, Any]:
         ready, figures = [], RESULT_FIGURES if self.figures else {}
         for job in jobs:
-            if job.is_done(figures):
-                job.status = "skipped"
-                continue
             with job.attempt():
+                if job.is_done(figures):
+                    job.status = "skipped"
+                    continue
                 record = job.read()
-                ready.append((job, record, cut_beats(record.signal, record.fs, window=self.window)))
+                beats = cut_beats(record.signal, record.fs, **job.given_beats(record), window=self.window)
+                ready.append((job, record, beats))
         return {"jobs": jobs, "ready": ready, "figures": figures}
 
     def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
