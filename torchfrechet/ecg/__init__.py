@@ -1,14 +1,19 @@
 """Read an ECG, find its beats and average them."""
 
+from . import _labelling as labelling  # noqa: F401
 from ._arrays import take_rows as take_rows
 from ._average import average_beats
 from ._beats import Beats as Beats
 from ._beats import SignalWarning, detect_beats
+from ._beats import Tracing as Tracing
 from ._beats import check_window as check_window
 from ._beats import cut_beats as cut_beats
 from ._beats import spread_over as spread_over
 from ._cohort import average_records
 from ._dataset import MeanBeats
+from ._labelling import LABELS as LABELS
+from ._labelling import label_beats
+from ._labelling import labeller_version as labeller_version
 from ._measuring import QTC_FORMULA as QTC_FORMULA
 from ._measuring import WAVES as WAVES
 from ._measuring import check_waves as check_waves
@@ -49,6 +54,7 @@ __all__ = [
     "demo_record",
     "detect_beats",
     "find_records",
+    "label_beats",
     "read_peaks",
     "read_record",
 ]

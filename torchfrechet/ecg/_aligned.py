@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ._beats import Tracing
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AlignedBeats:
@@ -31,8 +33,20 @@ class AlignedBeats:
     given_waves: dict[int, dict[str, float]] | None = None
     doubt: str = ""
     given_groups: np.ndarray | None = None
+    tracing: Tracing | None = None
+    given_labels: np.ndarray | None = None
 
     @property
     def counts(self) -> np.ndarray:
         """`(groups,)` the number of beats in each group."""
         return np.bincount(self.group[self.group >= 0])
+
+    @property
+    def fibrillation(self) -> np.ndarray:
+        """`(beats,)` bool: whether the model finds a beat to lie in atrial fibrillation.
+
+        Such a beat has no PR and is not labelled S. It stays out of its mean's P wave, if the group has other beats.
+        """
+        if self.tracing is None:
+            return np.zeros(len(self.peaks), bool)
+        return self.tracing.fibrillation[self.tracing.chosen]

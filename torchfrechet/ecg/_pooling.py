@@ -10,9 +10,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ._arrays import empty_rows, put_rows, read_at, take_rows
-from ._beats import Beats, observed_mean
+from ._beats import Beats, Tracing, observed_mean
+from ._labelling import with_fibrillation, without_fibrillating_p
 from ._result import BeatAverage
-from ._signal import bridge
+from ._signal import MIN_BEATS, bridge
 
 _COMPONENTS = 3  # the heart's dipole has three, and they hold nearly all of twelve leads
 _RATE = 160.0  # samples in a second of the heart's time, at the least
@@ -75,6 +76,8 @@ class Pool:
         self.theta = np.empty((0, 0), np.float32)
         self.converged = True
         self.timing_covariance: np.ndarray | None = None
+        self.tracing = with_fibrillation(beats)
+        self.lacks_p = _beside_sinus_beats(self.tracing, beats.group)
 
     def curves(self, members: np.ndarray) -> np.ndarray:
         """These beats, in units of each lead's scatter."""
@@ -101,6 +104,7 @@ class Pool:
         put_rows(self.positions, members, positions)
         self.converged &= converged
 
+        aligned, curves = (without_fibrillating_p(x, self.beats.time, self.lacks_p[members]) for x in (aligned, curves))
         total, support = _sums(aligned)
         mean = (total / np.where(support > 0, support, np.nan)).astype(np.float32)
         # The warps are a sample too, so the mean's timing is uncertain, as in `Alignment.confidence_band`.
@@ -150,6 +154,7 @@ class Pool:
             time_scale=beats.time_scale,
             rr=beats.rr,
             doubt=beats.doubt,
+            tracing=self.tracing,
             given_groups=beats.given_groups,
             timing_covariance=self.timing_covariance,
         )
@@ -162,6 +167,13 @@ class Pool:
         known = ~np.isnan(rows)
         bridge(rows, known | ~known.any(1, keepdims=True))
         return filled
+
+
+def _beside_sinus_beats(tracing: Tracing | None, group: np.ndarray) -> np.ndarray:
+    """`(beats,)`: the fibrillating beats of the groups that have enough others to make a P wave."""
+    fibrillating = np.zeros(len(group), bool) if tracing is None else tracing.fibrillation[tracing.chosen]
+    others = np.bincount(group[(group >= 0) & ~fibrillating], minlength=group.max() + 1)
+    return fibrillating & (others[group] >= MIN_BEATS)
 
 
 def _sums(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

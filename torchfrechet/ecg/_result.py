@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._aligned import AlignedBeats
+from ._labelling import Labelled, check_labels, commonest_labels, find_labels, with_given_labels
 from ._measuring import (
     Measured,
     check_waves,
@@ -54,6 +57,8 @@ class BeatAverage(AlignedBeats):
         given_waves: The marks that `with_waves` was given, by group, or None.
         given_groups: `(groups,)` the label of each mean, if `average_beats` was given `groups`; else None. The means
             then come in the order of these labels, whatever their size.
+        tracing: The signal at a low rate, from which `labels` are found. What it holds is private.
+        given_labels: `(beats,)` the labels that `with_labels` was given, `""` where none was; or None.
     """
 
     @property
@@ -93,6 +98,32 @@ class BeatAverage(AlignedBeats):
         """For each name in `waves`, `intervals` and `variability`, `(groups,)`: why it is NaN, or `""` if it is not."""
         return _copied(self._waves.reasons | self._intervals.reasons | self._variability.reasons)
 
+    @property
+    def labels(self) -> np.ndarray:
+        """`(beats,)` the model's class for every beat, grouped or not, found when it is first asked for.
+
+        `"N"` is a normal or bundle branch block beat, `"S"` a supraventricular and `"V"` a ventricular ectopic one.
+        `"Q"` is a beat that cannot be labelled, and `unlabelled` says why.
+        """
+        return with_given_labels(self._labelled, self.given_labels).labels.copy()
+
+    @property
+    def unlabelled(self) -> np.ndarray:
+        """`(beats,)` why a label is Q, as `"not a human heart"`, `"signal in doubt"` or `"artefact"`; else `""`."""
+        return with_given_labels(self._labelled, self.given_labels).reasons.copy()
+
+    @property
+    def group_labels(self) -> np.ndarray:
+        """`(groups,)` the commonest of the `labels` in each group."""
+        return commonest_labels(self.labels, self.group, len(self.means))
+
+    def with_labels(self, labels: ArrayLike) -> "BeatAverage":
+        """The same average with your own `labels`, `(beats,)`. A beat whose entry is `""` keeps the label it has."""
+        given = check_labels(labels, len(self.peaks))
+        if self.given_labels is not None:
+            given = np.where(given == "", self.given_labels, given)
+        return self._replaced(given_labels=given)
+
     def with_waves(self, marks: Mapping[str, float], group: int = 0) -> "BeatAverage":
         """The same average, measured with your own marks on one group's mean.
 
@@ -105,7 +136,18 @@ class BeatAverage(AlignedBeats):
             raise ValueError(f"group must be from 0 to {len(self.means) - 1}, got {group!r}")
         given = dict(self.given_waves or {})
         given[int(group)] = check_waves(given.get(group, {}) | in_window(check_waves(marks), self.time))
-        return replace(self, given_waves=given)
+        return self._replaced(given_waves=given)
+
+    def _replaced(self, **edits: Any) -> "BeatAverage":
+        """A copy that need not find the model's labels again."""
+        copy = replace(self, **edits)
+        if "_labelled" in vars(self):
+            vars(copy)["_labelled"] = self._labelled
+        return copy
+
+    @cached_property
+    def _labelled(self) -> Labelled:
+        return find_labels(self)
 
     @cached_property
     def _waves(self) -> Measured:

@@ -32,9 +32,10 @@ def data_folder(folder: str | None) -> Path:
 
 
 def find_header(folder: str | None, record: str | int) -> Path:
-    """The header of a WFDB record in the data folder or in its subfolder `mitdb`."""
+    """The header of a WFDB record in the data folder, in its subfolder `mitdb`, or as `svdb/800` beside that."""
     root = data_folder(folder)
-    for header in (root / f"{record}.hea", root / "mitdb" / f"{record}.hea"):
+    for place in (root, root / "mitdb", *[root.parent] * (root.name == "mitdb")):
+        header = place / f"{record}.hea"
         if header.is_file():
             return header
     raise FileNotFoundError(f"{root} holds no record {record}. {_ADVICE}")

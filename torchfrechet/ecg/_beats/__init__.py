@@ -4,5 +4,15 @@ from .cleaning import observed_mean, spread_over
 from .cutting import Beats, check_window, cut_beats
 from .detection import detect_beats
 from .plausibility import SignalWarning
+from .trace import Tracing
 
-__all__ = ["Beats", "SignalWarning", "check_window", "cut_beats", "detect_beats", "observed_mean", "spread_over"]
+__all__ = [
+    "Beats",
+    "SignalWarning",
+    "Tracing",
+    "check_window",
+    "cut_beats",
+    "detect_beats",
+    "observed_mean",
+    "spread_over",
+]

@@ -14,7 +14,7 @@ from .cleaning import drop_artefacts, settle_groups
 from .detection import Detection, find_beats, find_neighbours
 from .grouping import by_size, group_beats
 from .plausibility import NOISE, SignalWarning
-from .trace import Trace
+from .trace import Trace, Tracing
 
 _WINDOW_LIMITS = (0.01, 2.0)  # s on either side of the peak
 
@@ -35,6 +35,7 @@ class Beats:
     rr: np.ndarray
     doubt: str
     given_groups: np.ndarray | None = None
+    tracing: Tracing | None = None
 
 
 def cut_beats(
@@ -62,7 +63,8 @@ def cut_beats(
     alone = np.searchsorted(peaks, found.peaks - 0.3 * second) == np.searchsorted(peaks, found.peaks + 0.3 * second)
     neighbours = np.unique(np.r_[origins, found.peaks[alone]])
     rr = _intervals(found, neighbours)[np.searchsorted(neighbours, origins)] / fs
-    del found  # a day's sketch is large
+    # Matching a group of the caller's, which may mix shapes, does not say where a beat is.
+    tracing = _tracing(found, origins if chosen is None else peaks, found.peaks[alone], fs)
     interval = float(np.median(np.diff(neighbours))) / second if len(neighbours) > 1 else 1.0
     before, after = window or (scale * side for side in _default_window(interval))
     steps = np.arange(-round(before * fs), round(after * fs) + 1)
@@ -95,7 +97,7 @@ def cut_beats(
     if doubt:
         warnings.warn(doubt, SignalWarning, stacklevel=3)
     scales = np.where(trace.spans == 0, 0, scales)
-    return Beats(curves, scales, fs, steps / fs, peaks, origins, group, reason, scale, rr, doubt, labels)
+    return Beats(curves, scales, fs, steps / fs, peaks, origins, group, reason, scale, rr, doubt, labels, tracing)
 
 
 def check_window(window: tuple[float, float] | None) -> tuple[float, float] | None:
@@ -160,6 +162,13 @@ def _intervals(found: Detection, beats: np.ndarray) -> np.ndarray:
     gaps = np.flatnonzero(found.sketch.shown[:-1] > found.sketch.shown[1:]) + 1
     breaks = np.searchsorted(np.sort(np.r_[gaps * found.sketch.stride, found.rejected]), beats)
     return np.r_[np.nan, np.where(np.diff(breaks) == 0, np.diff(beats), np.nan)]
+
+
+def _tracing(found: Detection, beats: np.ndarray, others: np.ndarray, fs: float) -> Tracing:
+    """Of a record with `beats` at these samples, and `others` that are not to be averaged."""
+    sketch, every = found.sketch, np.unique(np.r_[beats, others])
+    rr, fibrillation = _intervals(found, every) / (fs * sketch.scale), np.zeros(len(every), bool)
+    return Tracing(sketch.signal, sketch.fs, sketch.from_record(every), rr, fibrillation, np.searchsorted(every, beats))
 
 
 def _own_share(interval: np.ndarray | float) -> np.ndarray:

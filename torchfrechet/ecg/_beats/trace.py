@@ -33,6 +33,18 @@ class Sketch:
         return ((samples + 0.5) / self.stride - 0.5) / self.fs
 
 
+@dataclass(frozen=True, eq=False)
+class Tracing:
+    """What a record's beats are labelled from: its sketch and every beat in it. Times are on the heart's own clock."""
+
+    signal: np.ndarray  # the sketch's
+    fs: float
+    times: np.ndarray  # (all beats,) seconds, with those that a caller left out of `peaks`
+    rr: np.ndarray  # (all beats,) seconds since the beat before, NaN across a gap
+    fibrillation: np.ndarray  # (all beats,) bool; all False until the record is averaged
+    chosen: np.ndarray  # (beats,) which of them each of the record's `peaks` is
+
+
 class Trace:
     """`signal`, `(leads, samples)`, cleaned a block at a time. A short one is cleaned only once."""
 

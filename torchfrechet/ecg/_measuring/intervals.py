@@ -37,6 +37,7 @@ def measure_beats(average: AlignedBeats, waves: Mapping[str, np.ndarray]) -> dic
     names = sorted({name for span in SPANS.values() for name in span})
     carried = dict(zip(names, _carry(average, np.stack([waves[name] for name in names], axis=1)).T, strict=True))
     found = {"rr": preceding_intervals(average)} | {name: carried[b] - carried[a] for name, (a, b) in SPANS.items()}
+    found["pr"][average.fibrillation] = np.nan
     return found | {"qtc": found["qt"] / np.cbrt(found["rr"])}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from .._aligned import AlignedBeats
+from .._signal import MIN_BEATS
 from .intervals import preceding_intervals
 from .marks import WAVES, Measured, in_order
 from .wave_network import TIME, Weights, as_input, describe_leads, load, quantile, resampled, score_times
@@ -41,8 +42,10 @@ def _mark_group(average: AlignedBeats, group: int, networks: Sequence[Weights] |
         inputs = as_input(leads[chosen], seen[chosen])
         scores = [score_times(one, describe_leads(one, inputs)[None])[0] for one in networks or load()]
         chances = torch.stack(scores).exp().mean(0).numpy()
-    rr = preceding_intervals(average)[average.group == group]
-    return _read_marks(chances, TIME[seen[chosen].any(0)][[0, -1]], _irregularity(rr[np.isfinite(rr)]))
+    members = average.group == group
+    rr = preceding_intervals(average)[members & ~average.fibrillation]
+    marks = _read_marks(chances, TIME[seen[chosen].any(0)][[0, -1]], _irregularity(rr[np.isfinite(rr)]))
+    return marks | dict.fromkeys(_P, "fibrillation") if len(rr) < min(members.sum(), MIN_BEATS) else marks
 
 
 def _irregularity(rr: np.ndarray) -> float:

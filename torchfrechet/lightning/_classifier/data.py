@@ -4,7 +4,8 @@ import os
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, cast
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,10 @@ from torch.utils.data import DataLoader
 from ..._checks import check_integer
 from .._places import find_header
 from .._sharing import share
+from .detected import read_detected
 from .labelled import CLASSES, LabelledRecord, read_labelled
+from .variants import examples
+from .windows import Windows
 
 # The split of de Chazal, O'Dwyer and Reilly (2004): DS1 is TRAIN and VALIDATION, and DS2 is TEST
 TRAIN = (101, 108, 109, 112, 114, 115, 119, 122, 124, 201, 203, 205, 207, 208, 209, 215, 220, 230)
@@ -32,16 +36,17 @@ class LabelledBeats(LightningDataModule):
     """The beats of WFDB records with `.atr` labels, in the AAMI classes N, S, V and F.
 
     Training beats are jittered and warped at random. Validation and test records are scored twice: at the labelled
-    peaks, and jittered and warped in a way that depends on the record's name alone.
+    peaks, and jittered and warped in a way that depends on the record's name alone. For a
+    `BeatClassifier` with `inputs="features"` the beats are instead those that the package detects, on all leads.
 
     Args:
         folder: The data folder; by default `TORCHFRECHET_DATA`.
         train: The records to train on; by default MIT-BIH's DS1 without `validation`.
         validation: The records to validate on.
         test: The records to test on and to predict; by default DS2.
-        lead: The lead's name.
-        beats_per_class: An epoch draws at most this many beats of each class from each record.
-        batch_size: The beats in a training batch, on each process.
+        lead: The lead's name, for `inputs="waveform"`.
+        beats_per_class: An epoch draws at most this many beats of each class from each record; likewise.
+        batch_size: The beats, or for `inputs="features"` the windows of beats, in a training batch on each process.
     """
 
     def __init__(
@@ -64,24 +69,42 @@ class LabelledBeats(LightningDataModule):
         self.splits = {"train": train, "validation": validation, "test": test}
         self.folder, self.lead, self.beats_per_class, self.batch_size = folder, lead, beats_per_class, batch_size
 
-    def _read(self, split: str) -> list[LabelledRecord]:
+    def _headers(self, split: str) -> list[Path]:
         if not self.splits[split]:
             raise ValueError(f"{split} must name at least one record")
-        return [read_labelled(find_header(self.folder, name), self.lead) for name in self.splits[split]]
+        return [find_header(self.folder, name) for name in self.splits[split]]
 
-    def train_dataloader(self) -> "_Epochs":
+    @property
+    def _model(self) -> Any:
+        return self.trainer and self.trainer.lightning_module
+
+    @property
+    def _detects(self) -> bool:
+        return getattr(self._model, "inputs", None) == "features"
+
+    def train_dataloader(self) -> "_Epochs | Windows":
         assert self.trainer is not None
-        context = cast(Context, self.trainer.lightning_module.context)
-        return _Epochs(self._read("train"), self.beats_per_class, self.batch_size, self.trainer, context)
+        if self._detects:
+            registration = self._model.network.registration
+            made = [examples(read_detected(header), registration) for header in self._headers("train")]
+            return Windows(made, self.batch_size, self.trainer)
+        records = [read_labelled(header, self.lead) for header in self._headers("train")]
+        return _Epochs(records, self.beats_per_class, self.batch_size, self.trainer, self._model.context)
 
     def val_dataloader(self) -> DataLoader:
-        return share(self._read("validation"), partial(_whole, conditions=CONDITIONS), self.trainer)
+        return self._whole_records("validation", CONDITIONS)
 
     def test_dataloader(self) -> DataLoader:
-        return share(self._read("test"), partial(_whole, conditions=CONDITIONS), self.trainer)
+        return self._whole_records("test", CONDITIONS)
 
     def predict_dataloader(self) -> DataLoader:
-        return share(self._read("test"), partial(_whole, conditions={"labelled": 0.0}), self.trainer)
+        return self._whole_records("test", {"labelled": 0.0})
+
+    def _whole_records(self, split: str, conditions: dict[str, float]) -> DataLoader:
+        if self._detects:
+            return share(self._headers(split), lambda header: {"header": header}, self.trainer)
+        records = [read_labelled(header, self.lead) for header in self._headers(split)]
+        return share(records, partial(_whole, conditions=conditions), self.trainer)
 
 
 def _whole(record: LabelledRecord, conditions: dict[str, float]) -> dict[str, Any]:

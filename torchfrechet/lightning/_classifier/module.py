@@ -1,15 +1,16 @@
-"""A small convolutional beat classifier, with or without a registration layer in front."""
+"""The beat classifier: the shipped network on registered beats, or a convolutional one behind a registration layer."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
-from ..._checks import check_number
-from ...ecg import as_text
+from ..._checks import check_choice, check_number
+from ...ecg import LABELS, as_text, labelling
 from ...layer import RegistrationLayer
 from ...loss import InverseConsistencyLoss
 from ...warps import TranslationWarp
@@ -17,39 +18,59 @@ from .._places import run_folder, write_run_table
 from .._schedule import one_cycle
 from .._sharing import collect
 from .data import CONDITIONS
+from .detected import UNSCORED, DetectedRecord, read_detected
 from .labelled import CLASSES, TIME, interval_features
 from .network import Network
-from .scores import confusion, draw_confusion, scores
+from .scores import confusion, detection_counts, detection_scores, draw_confusion, scores
+
+_FIBRILLATION_WEIGHT = (
+    20.0  # of such a beat against another: it is rare in training, and not in the records that matter
+)
+_ECTOPIC_EXCESS = 0.5  # the log odds by which windows around ectopic beats overstate S and V
 
 
 class BeatClassifier(LightningModule):
-    """Classify each beat of a `LabelledBeats` as N, S, V or F, from its shape and its RR intervals.
+    """Classify each beat of a `LabelledBeats`, from its shape and its RR intervals.
 
-    `validate` and `test` log sensitivity, positive predictivity and macro-F1, and draw `confusion.png`. `predict`
-    writes `predictions.csv`.
+    `validate` and `test` log sensitivity and positive predictivity, and draw `confusion.png`. `predict` writes
+    `predictions.csv`.
 
     Args:
-        registration: Shift the beats into line with a `RegistrationLayer` first, and correct their times alike.
+        inputs: `"waveform"` classifies one lead at the labelled peaks as N, S, V or F. `"features"` is the network
+            behind `average.labels` and `average.fibrillation`: `fit` then writes `weights.npz` for `ecg.label_beats`,
+            and `validate` and `test` write each record's counts to `scores.csv`.
+        registration: Register each beat to the patient's normal mean first. For `"waveform"`, shift the beats into line
+            with a `RegistrationLayer`, and correct their times alike.
         alignment_weight: The weight of the layer's `InverseConsistencyLoss`, within each record and class.
         learning_rate: The peak of AdamW's one-cycle schedule.
     """
 
+    inputs = "waveform"  # of those that were pickled before there was a choice
+
     def __init__(
-        self, *, registration: bool = True, alignment_weight: float = 300.0, learning_rate: float = 3e-3
+        self,
+        *,
+        registration: bool = True,
+        alignment_weight: float = 300.0,
+        learning_rate: float = 3e-3,
+        inputs: str = "waveform",
     ) -> None:
         super().__init__()
+        check_choice("inputs", inputs, ("waveform", "features"))
         check_number("alignment_weight", alignment_weight, 0, inclusive=True)
         check_number("learning_rate", learning_rate, 0)
         self.save_hyperparameters()
         self.alignment_weight, self.learning_rate = alignment_weight, learning_rate
-        self.network = Network()  # first, so that a seed gives it the same start with and without the layer
+        self.inputs = inputs
+        # First, so that a seed gives it the same start with and without the layer
+        self.network: Any = Network() if inputs == "waveform" else labelling.BeatNetwork(registration)
         warp = TranslationWarp(periodic=False)
-        self.layer = RegistrationLayer(1, warp=warp, max_shift=0.2) if registration else None
+        self.layer = RegistrationLayer(1, warp=warp, max_shift=0.2) if registration and inputs == "waveform" else None
         self.alignment_loss = InverseConsistencyLoss(warp)
         self._results: list[Any] = []
 
     def forward(self, beats: Tensor, times: np.ndarray) -> Tensor:
-        """Return the logits, `(beats, 4)`, of all beats of one record.
+        """Return the logits, `(beats, 4)`, of all beats of one record, for `inputs="waveform"`.
 
         Args:
             beats: `(beats, 1, 96)`, in order: 120 Hz from 0.3 s before each peak, in units of a typical beat's height.
@@ -85,6 +106,8 @@ class BeatClassifier(LightningModule):
         return one_cycle(self, self.learning_rate, weight_decay=0.05)
 
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
+        if self.inputs == "features":
+            return self._window_loss(batch)
         (aligned, theta), labels, weights = self._align(batch["beats"]), batch["labels"], batch["weights"]
         logits = self.network(aligned, batch["medians"][batch["owners"]], batch["intervals"])
         loss = (weights * cross_entropy(logits, labels, reduction="none")).sum() / weights.sum()
@@ -95,7 +118,31 @@ class BeatClassifier(LightningModule):
         self.log("misalignment", misalignment)
         return loss + self.alignment_weight * misalignment
 
+    def _window_loss(self, batch: dict[str, Tensor]) -> Tensor:
+        logits = self.network(batch["leads"], batch["seen"], batch["beats"])
+        logits = logits + logits.new_tensor([0, _ECTOPIC_EXCESS, _ECTOPIC_EXCESS, 0])
+        loss = cross_entropy(logits.flatten(0, 1), batch["labels"].flatten(), ignore_index=UNSCORED)
+        self.log("cross_entropy", loss, prog_bar=True)
+        log_odds, truth = self.network.fibrillation(batch["signs"]), batch["fibrillation"]
+        weights = (truth == 0) + _FIBRILLATION_WEIGHT * (truth == 1)
+        return loss + binary_cross_entropy_with_logits(log_odds, (truth == 1).to(log_odds), weights)
+
+    def on_fit_end(self) -> None:
+        if self.inputs == "features" and self.trainer.is_global_zero:
+            labelling.save_network(self.network, run_folder(self.trainer) / "weights.npz")
+
+    def _label(self, record: DetectedRecord) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities of the labels, and fibrillation, as an average would have them."""
+        tracing = replace(record.tracing, fibrillation=labelling.find_fibrillation(record.tracing, self.network))
+        return labelling.score_beats(tracing, self.network), tracing.fibrillation
+
     def validation_step(self, batch: dict[str, Any]) -> None:
+        if "header" in batch:
+            record = read_detected(batch["header"])
+            chances, fibrillation = self._label(record)
+            counts = detection_counts(record, labelling.most_probable(chances).labels, fibrillation)
+            matrix = confusion(torch.from_numpy(record.labels), torch.from_numpy(chances.argmax(1)))
+            self._results.append((record.name, counts, matrix))
         for condition, view in batch.get("views", {}).items():
             self._results.append((condition, confusion(batch["labels"], self(*view).argmax(1))))
 
@@ -110,6 +157,9 @@ class BeatClassifier(LightningModule):
 
     def _score(self, split: str) -> None:
         results, self._results = collect(self._results), []
+        if self.inputs == "features":
+            self._score_detections(split, sorted(results, key=lambda result: result[0]))
+            return
         totals = {name: np.sum([counts for of, counts in results if of == name], 0) for name in CONDITIONS}
         for name, counts in totals.items():
             self.log_dict({f"{split}/{name}/{key}": value for key, value in scores(counts).items()}, sync_dist=True)
@@ -117,10 +167,25 @@ class BeatClassifier(LightningModule):
             titled = {f"{split}, {name} peaks": counts for name, counts in totals.items()}
             draw_confusion(titled, list(CLASSES)).savefig(run_folder(self.trainer) / "confusion.png")
 
+    def _score_detections(self, split: str, results: list[tuple[str, dict[str, int], np.ndarray]]) -> None:
+        names, counts, matrices = zip(*results, strict=True)
+        self.log_dict({f"{split}/detected/{key}": x for key, x in detection_scores(counts).items()}, sync_dist=True)
+        if self.trainer.is_global_zero and not self.trainer.sanity_checking:
+            rows = [[as_text(name), *one.values()] for name, one in zip(names, counts, strict=True)]
+            write_run_table(self.trainer, "scores.csv", ["record", *counts[0]], rows)
+            figure = draw_confusion({f"{split}, detected peaks": np.sum(matrices, 0)}, LABELS)
+            figure.savefig(run_folder(self.trainer) / "confusion.png")
+
     def predict_step(self, batch: dict[str, Any]) -> Tensor:
         """Return the class probabilities of one record's beats, `(beats, 4)`."""
         if not batch:
             return torch.zeros(0, len(CLASSES))
+        if "header" in batch:
+            found = read_detected(batch["header"])
+            chances = self._label(found)[0]
+            columns = found.peaks, np.array(LABELS)[found.labels], labelling.most_probable(chances).labels
+            self._results += [[as_text(found.name), *row] for row in zip(*(x.tolist() for x in columns), strict=True)]
+            return torch.from_numpy(chances)
         probabilities, names = self(*batch["views"]["labelled"]).softmax(1), [*CLASSES, "Q"]
         beats = zip(batch["peaks"].tolist(), batch["labels"].tolist(), probabilities.argmax(1).tolist(), strict=True)
         record = as_text(batch["record"])

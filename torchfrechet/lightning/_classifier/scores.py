@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .._figures import new_figure
+from .detected import UNSCORED, DetectedRecord, S, V
 from .labelled import CLASSES
 
 
@@ -38,3 +39,32 @@ def draw_confusion(confusions: Mapping[str, np.ndarray], classes: Sequence[str])
         axes.set_yticks(range(len(classes)), classes)
         axes.set(title=title, xlabel="predicted", ylabel="true")
     return figure
+
+
+def detection_counts(record: DetectedRecord, predicted: np.ndarray, fibrillation: np.ndarray) -> dict[str, int]:
+    """For V, S and fibrillation, how many beats are marked so, are called so, and are both.
+
+    A missed beat counts against sensitivity and a false one against predictivity. As ANSI/AAMI EC57 has it, a fusion
+    beat called V is no error, S is not scored in fibrillation or flutter, and flutter is not scored as a rhythm.
+    """
+    atrial = np.isin(record.rhythms, ["(AFIB", "(AFL"])
+    kinds = {
+        "V": (record.labels == V, (predicted == "V") & (record.labels != UNSCORED), record.missed[V]),
+        "S": ((record.labels == S) & ~atrial, (predicted == "S") & ~atrial, record.missed[S]),
+        "fibrillation": (record.rhythms == "(AFIB", fibrillation & ~np.isin(record.rhythms, ["(AFL", ""]), 0),
+    }
+    counts = {}
+    for kind, (marked, called, missed) in kinds.items():
+        sums = {"marked": marked.sum() + missed, "called": called.sum(), "right": (marked & called).sum()}
+        counts |= {f"{kind}_{name}": int(count) for name, count in sums.items()}
+    return counts
+
+
+def detection_scores(records: Sequence[Mapping[str, int]]) -> dict[str, float]:
+    """Sensitivity and positive predictivity over all the beats of these records' `detection_counts`."""
+    total = {name: sum(counts[name] for counts in records) for name in records[0]}
+    return {
+        f"{kind}_{ratio}": total[f"{kind}_right"] / max(total[f"{kind}_{whole}"], 1)
+        for kind in ("V", "S", "fibrillation")
+        for ratio, whole in (("sensitivity", "marked"), ("predictivity", "called"))
+    }

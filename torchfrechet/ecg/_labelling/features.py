@@ -1,0 +1,270 @@
+"""What the network is shown of each beat: its warp onto the normal mean, what is left after that, and the rhythm.
+
+Every feature is a ratio or a correlation, so that it means the same on any lead of any patient.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...averaging import register
+from ...warps import SplineWarp
+from .._arrays import read_at
+from .._signal import divide
+from .rhythm import signs
+from .stretch import (
+    QRS,
+    RATE,
+    TIME,
+    Stretch,
+    centred,
+    dot,
+    during,
+    kinship,
+    masked_median,
+    running_mean,
+    running_quantile,
+    shifted,
+    size,
+    slopes,
+    unit,
+)
+
+N_LEAD_FEATURES, N_BEAT_FEATURES = 36, 53
+
+_CHANNELS = 2  # combinations of the leads on which the warps are found
+_SPLINES, _STEPS = 6, 4  # enough to move P, QRS and T apart
+_NEARBY = 61  # beats: about a minute, over which posture and noise hold
+_P_SAMPLES = 22  # before the QRS
+_PARTS = (during(-0.26, -0.1), during(-0.1, 0), during(0, 0.1), during(0.1, 0.2), during(0.2, 0.36))
+_LAGS = (7, 4)  # samples by which a wave may come earlier, and later, than in the normal beat
+_T_WAVE = during(0.1, 0.34)
+_LANDMARKS = [during(time, time).start for time in (-0.17, -0.05, 0, 0.06, 0.26)]  # P, Q, R, S and T, roughly
+
+
+class Features(NamedTuple):
+    """Each array has a row for each beat."""
+
+    leads: np.ndarray  # (beats, leads, features)
+    seen: np.ndarray  # (beats, leads)
+    beats: np.ndarray  # (beats, features): those of all leads together. The signs of fibrillation come first
+
+
+def describe(stretch: Stretch, registration: bool = True) -> Features:
+    """Without `registration` every warp is the identity."""
+    mean = stretch.mean(stretch.curves, stretch.normal)
+    scales = size(centred(mean[:, QRS]))[:, None]
+    curves, mean = divide(stretch.curves, scales), divide(mean, scales)
+    own = _own_samples(stretch)
+    moves = _register(stretch, curves, mean, own) if registration else np.zeros(own.shape)
+    aligned = read_at(curves, np.arange(len(TIME)) + moves)
+    p_waves = centred(slopes(curves[..., max(stretch.qrs_onset - _P_SAMPLES, 0) : stretch.qrs_onset]))
+    conduction = _conduction(stretch, curves, mean)
+    leads = [
+        *_shape(stretch, curves, mean),
+        *_remainder(stretch, aligned, own),
+        *_atrium(stretch, p_waves),
+    ]
+    beats = [
+        *signs(stretch).T,
+        *_rhythm(stretch),
+        *_warp(stretch, moves),
+        *conduction,
+        *_kin(stretch, curves, p_waves, conduction),
+    ]
+    return Features(_stacked(leads) * stretch.seen[..., None], stretch.seen, _stacked(beats))
+
+
+def _stacked(columns: list[np.ndarray]) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(*columns), -1, dtype=np.float32).clip(-5, 5)
+
+
+def _own_samples(stretch: Stretch) -> np.ndarray:
+    """`(beats, len(TIME))`: clear of the last beat's QRS and the next one's."""
+    rr = np.exp(stretch.log_rr)[:, None]
+    return (-rr * 0.6 <= TIME) & (shifted(rr, 1) * 0.7 >= TIME)
+
+
+def _register(stretch: Stretch, curves: np.ndarray, mean: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """`(beats, len(TIME))`: by how many samples each time of the normal `mean` comes later in each beat."""
+    axes = np.diag(np.sqrt(stretch.lead_weights))
+    if len(axes) > _CHANNELS:
+        weighted = centred(axes @ mean)
+        axes = np.linalg.eigh(weighted @ weighted.T)[1][:, -_CHANNELS:].T @ axes
+    channels = torch.from_numpy(axes @ np.where(stretch.seen[..., None], curves, mean))
+    mask = torch.from_numpy(own)[:, None].expand_as(channels)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # an ectopic beat is not meant to fit
+        found = register(
+            channels, torch.from_numpy(axes @ mean), warp=SplineWarp(_SPLINES), mask=mask, max_iterations=_STEPS
+        )
+    return found.positions.numpy() * (len(TIME) - 1) - np.arange(len(TIME))
+
+
+def _distance(correlations: np.ndarray) -> np.ndarray:
+    """From -2 for the same shape to 1 for an unrelated one: most of what matters lies between 0.9 and 1."""
+    return 1 + np.log(1.01 - correlations.clip(max=1)) / 1.5
+
+
+def _log_ratio(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    return np.log(divide(values, usual).clip(0.02, 50))
+
+
+def _nearby_mean(stretch: Stretch, waves: np.ndarray, weights: np.ndarray, beats: int = _NEARBY) -> np.ndarray:
+    return running_mean(waves, (weights[:, None] * stretch.seen)[..., None].astype(np.float32), beats)
+
+
+def _shape(stretch: Stretch, curves: np.ndarray, mean: np.ndarray) -> list[np.ndarray]:
+    """Each `(beats, leads)`: the beat as it was cut, against the normal mean and against the normal beats nearby."""
+    typical = (stretch.normal > 0.3)[:, None] & stretch.seen
+    qrs, t_wave = centred(curves[..., QRS]), curves[..., _T_WAVE]
+    shapes, nearby = unit(qrs), _nearby_mean(stretch, qrs, stretch.normal)
+    distance = _distance(dot(shapes, unit(mean[:, QRS])))
+    usual_width = masked_median(stretch.widths, typical)
+    bends = np.diff(curves, 2)
+    noise = np.minimum(size(bends[..., during(-0.26, -0.1)]), size(bends[..., during(0.1, 0.26)]))
+    return [
+        distance,
+        masked_median(distance, typical),
+        _distance(dot(shapes, unit(nearby))),
+        2 * _log_ratio(size(qrs), size(nearby)),
+        2 * _log_ratio(size(np.diff(qrs[..., :9])), size(np.diff(nearby[..., :9]))),
+        4 * (stretch.widths - usual_width),
+        3 * (stretch.widths - 1),
+        3 * (usual_width - 1),
+        dot(unit(t_wave), unit(mean[:, _T_WAVE])),
+        _log_ratio(size(t_wave), size(mean[:, _T_WAVE]) + 0.05),
+        # A ventricular beat's T wave points away from its QRS.
+        np.tanh(3 * divide((qrs.max(-1) + qrs.min(-1)) * t_wave.mean(-1), size(qrs) ** 2)),
+        _log_ratio(noise, masked_median(noise, typical)),
+        np.log(noise + 0.005) + 3,
+        _distance(np.maximum(dot(shapes, shifted(shapes, -1)), dot(shapes, shifted(shapes, 1)))),
+    ]
+
+
+def _remainder(stretch: Stretch, aligned: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
+    """Each `(beats, leads)`: what the warp and a gain leave of the difference from the normal beats nearby."""
+    nearby = _nearby_mean(stretch, aligned, stretch.normal)
+    qrs, normal_qrs = aligned[..., QRS], centred(nearby[..., QRS])
+    gains = divide(dot(qrs, normal_qrs), dot(normal_qrs, normal_qrs)).clip(0.7, 1.4)
+    left = aligned - gains[..., None] * nearby
+    left = (left - left[..., stretch.qrs_onset, None]) * own[:, None]
+    sizes = np.log(np.stack([size(left[..., part]) for part in _PARTS], -1) + 0.01)
+    excess = sizes - _nearby_mean(stretch, sizes, stretch.normal)
+    columns = np.concatenate([sizes + 1.5, excess], -1)
+    return [_distance(dot(unit(qrs), unit(normal_qrs))), *np.moveaxis(columns, -1, 0)]
+
+
+def _atrium(stretch: Stretch, p_waves: np.ndarray) -> list[np.ndarray]:
+    """Each `(beats, leads)`: the P wave against that of the beats that are most likely the sinus node's.
+
+    Those are the ones that come late for their time, and, for long ectopic runs, the slowest of the stretch.
+    """
+    log_rr, shapes = stretch.log_rr, unit(p_waves)
+    on_time = stretch.normal * (log_rr > running_quantile(log_rr, 0.8, 21) - 0.1)
+    slow = stretch.normal * (log_rr > np.quantile(log_rr, 0.85) - 0.1)
+    columns = []
+    for weights, mean in (
+        (on_time, _nearby_mean(stretch, shapes, on_time)),
+        (slow, stretch.mean(shapes, slow + 1e-4)[None]),
+    ):
+        match = dot(shapes, unit(mean))
+        usual = stretch.mean(match[..., None], weights + 1e-4)[:, 0]
+        columns += [
+            2 * match - 1,
+            2 * usual - 1,
+            2 * (usual - match) * usual,
+            running_mean(match, np.ones((len(match), 1)), 5),
+        ]
+    sizes = np.log(size(p_waves) + 0.001)[..., None]
+    columns += [sizes[..., 0] + 3.5, 2 * (sizes - _nearby_mean(stretch, sizes, on_time))[..., 0]]
+    return [*columns, dot(shapes, shifted(shapes, -1))]
+
+
+def _rhythm(stretch: Stretch) -> list[np.ndarray]:
+    """Each `(beats,)`: the intervals before and after the beat, against what is usual over several spans."""
+    before = stretch.log_rr
+    after, earlier = shifted(before, 1), shifted(before, -1)
+    between = stretch.normal * shifted(stretch.normal, -1)
+    usual = running_mean(before, between, 15)
+    rate = np.log(running_mean(np.exp(before), np.ones(len(before)), 31))
+    spans = [
+        usual,
+        rate,
+        running_quantile(before, 0.5, 9),
+        running_quantile(before, 0.8, 21),
+        running_quantile(before, 0.5, 201),
+        np.quantile(before, 0.85),
+        np.log(np.exp(before).mean()),
+        earlier,
+        after,
+    ]
+    unrest = running_quantile(np.abs(before - earlier), 0.4, 31) + 0.01
+    pair = np.logaddexp(before, after) - np.log(2)
+    ratios = [*(before - span for span in spans), after - usual, pair - usual]
+    unknown = np.isnan(stretch.rr)
+    return [
+        *(np.arcsinh(10 * ratio) / 1.5 for ratio in ratios),
+        *(np.arcsinh((before - span) / unrest) / 2 for span in (spans[2], earlier, after)),
+        np.log(unrest) + 3.5,
+        2 * before + 0.5,
+        unknown,
+        np.r_[unknown[1:], True],
+    ]
+
+
+def _warp(stretch: Stretch, moves: np.ndarray) -> list[np.ndarray]:
+    """Each `(beats,)`: how far the R peak has moved, and how much longer each part of the beat has become."""
+    at = moves[:, _LANDMARKS] / RATE
+    columns = np.c_[at[:, 2], np.diff(at), moves.std(1) / RATE]
+    return list(np.arcsinh((columns - running_mean(columns, stretch.normal[:, None], _NEARBY)) / 0.01).T / 2)
+
+
+def _conduction(stretch: Stretch, curves: np.ndarray, mean: np.ndarray) -> list[np.ndarray]:
+    """Each `(beats,)`: how well the normal P wave, and the normal QRS's first stroke, match at their best lag.
+
+    A wide beat that the atria have set off keeps both, though its peak comes later. A ventricular one has neither.
+    """
+    onset, waves, normal = stretch.qrs_onset, slopes(curves), slopes(mean)
+    columns = []
+    for start, stop in ((max(onset - 18, _LAGS[0]), onset - 1), (onset - 5, onset + 4)):
+        template = stretch.joined(normal[None, :, start:stop])[0]
+        lags = np.arange(-_LAGS[0], _LAGS[1] + 1)
+        matches = np.stack([stretch.joined(waves[..., start + lag : stop + lag]) @ template for lag in lags], 1)
+        best = matches.max(1)
+        usual = np.average(best, weights=stretch.normal)
+        columns += [_distance(best), 4 * (best - usual), lags[matches.argmax(1)] / 4]
+    return columns
+
+
+def _kin(stretch: Stretch, curves: np.ndarray, p_waves: np.ndarray, conduction: list[np.ndarray]) -> list[np.ndarray]:
+    """Each `(beats,)`: how many beats have this one's QRS, or its P wave, and how those behave.
+
+    A focus that fires early elsewhere in the stretch is ectopic also where it comes on time. An artefact has no kin.
+    """
+    log_rr, atrial = stretch.log_rr, stretch.joined(p_waves)
+    habits = np.c_[
+        4 * (log_rr - shifted(log_rr, 1)).clip(-0.5, 0.5),
+        4 * (log_rr - running_quantile(log_rr, 0.8, 21)).clip(-0.7, 0.5),
+        2 * (atrial @ unit(stretch.normal @ atrial)),
+        conduction[1],
+        conduction[4],
+        4 * np.abs(log_rr - running_quantile(log_rr, 0.5, 9)).clip(max=0.5),
+    ].astype(np.float32)
+    # Odd beats are few, so they are drawn more often.
+    odd = np.argsort(stretch.likeness + habits[:, 1] / 8 + np.random.default_rng(0).uniform(0, 0.3, len(log_rr)))
+    anchors = np.unique(np.r_[stretch.anchors, odd[: len(stretch.anchors)]])
+    columns = [_distance(stretch.likeness), stretch.normal, stretch.normal.mean()]
+    for shapes, tolerance in ((stretch.joined(curves[..., QRS]), 1), (atrial, 3)):
+        correlations = shapes @ shapes[anchors].T
+        alike = kinship(1 - (1 - correlations) / tolerance)
+        counts = alike.sum(0)
+        shares = np.c_[divide(alike.T @ habits, counts[:, None]), np.log(counts / len(alike) + 1e-3) / 2 + 1]
+        correlations[anchors, np.arange(len(anchors))] = 0
+        # A beat counts as its own kin, in case it has no other.
+        alone = np.c_[habits, np.full(len(alike), np.log(1 / len(alike) + 1e-3) / 2 + 1)]
+        pooled = (alike @ shares + 0.1 * alone) / (alike.sum(1, keepdims=True) + 0.1)
+        columns += [*pooled.T, _distance(correlations.max(1))]
+    return columns
