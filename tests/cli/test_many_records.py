@@ -29,6 +29,13 @@ def test_a_bad_record_stops_no_other_and_namesakes_keep_their_own_folders(averag
     assert table == [*failures, ("ecg", "ecg", "0", ""), ("ecg", "ecg-2", "0", "")]
 
 
+def test_what_a_folder_search_passes_over_is_named(average, save, capsys):
+    save("in/a.npy")
+    Path("in/b.edf").symlink_to("unmounted/b.edf")
+    assert average("in", "--fs", 120, "--quiet") == 0
+    assert f"torchfrechet: warning: {Path('in/b.edf')}: not read: the link leads nowhere" in capsys.readouterr().err
+
+
 def test_an_interrupted_run_resumes_to_the_same_files(average, cohort, contents, rows, monkeypatch, capsys):
     assert average(*cohort, "--out", "whole") == 0
     solved, solve = [], ecg.average_beats

@@ -1,5 +1,6 @@
 """`torchfrechet average` over all of its inputs."""
 
+import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Generator
@@ -63,8 +64,12 @@ def _records(given: str, corrections: Path | None) -> list[str]:
     """The records that an input names. A folder with none stays, to fail in its turn."""
     if not is_folder(given):
         return [given]
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as passed_over:
+        records = ecg.find_records(given)
+    for warning in passed_over:
+        say(f"torchfrechet: warning: {warning.message}")
     table = corrections and corrections.expanduser().resolve()
-    return [str(path) for path in ecg.find_records(given) if not table or path.resolve() != table] or [given]
+    return [str(path) for path in records if not table or path.resolve() != table] or [given]
 
 
 def _will_compile(jobs: list[Job], settings: Settings) -> bool:

@@ -26,7 +26,7 @@ def describe(summary: dict[str, Any], folder: Path) -> str:
     if summary["leads_without_signal"]:
         lines.append("  no signal on " + ", ".join(summary["leads_without_signal"]))
     if "unknown" in summary["units"]:
-        lines.append("  the file does not give every lead's unit, so amplitudes there are as stored")
+        lines.append("  the file does not give every lead's unit, so amplitudes there are not in mV")
     return "\n".join([*lines, f"  wrote {folder}"])
 
 

@@ -35,6 +35,13 @@ def test_annotations_give_beats_only_at_the_rate_of_the_lead(tmp_path, stated, e
         assert_array_equal(read_peaks(tmp_path / name, "atr", 250), expected)
 
 
+def test_a_beat_that_is_marked_on_several_channels_counts_once(tmp_path):
+    write_annotations(
+        tmp_path / "rec", [97, 100, 300, 304, 500, 700, 720], "N" * 7, chan=np.array([0, 1, 1, 0, 0, 1, 1])
+    )
+    assert_array_equal(read_peaks(tmp_path / "rec", "atr", 250), [100, 300, 500, 700, 720])
+
+
 def test_a_files_own_symbols_are_used(tmp_path):
     write_annotations(tmp_path / "rec", [5, 9], "Nz", custom_labels=[(42, "z", "mine")])
     assert read_annotations(tmp_path / "rec", "atr", 250)[1].tolist() == ["N", "z"]

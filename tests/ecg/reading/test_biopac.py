@@ -60,4 +60,4 @@ def test_a_cut_or_spoilt_file_is_read_or_refused_by_name(tmp_path, survives, com
 
 def test_without_the_extra_the_error_says_what_to_install(tmp_path, refused, monkeypatch):
     monkeypatch.setitem(sys.modules, "bioread", None)
-    refused(write(tmp_path), r"needs bioread: pip install 'torchfrechet\[formats\]'")
+    refused(write(tmp_path), r'needs bioread: run pip install "\.\[formats\]"')

@@ -29,7 +29,7 @@ def item(**fields):
     return dataset
 
 
-def group(counts=COUNTS, dtype="<i2", scale=(2.5, "uV"), baseline=0, **fields):
+def group(counts=COUNTS, dtype="<i2", scale=(2.5, "uV"), baseline=0, names=NAMES, **fields):
     channels = [
         item(
             ChannelSourceSequence=[item(CodeValue=code, CodeMeaning=meaning)],
@@ -38,7 +38,7 @@ def group(counts=COUNTS, dtype="<i2", scale=(2.5, "uV"), baseline=0, **fields):
             ChannelSensitivityCorrectionFactor=2,
             ChannelBaseline=baseline,
         )
-        for code, meaning in NAMES
+        for code, meaning in names
     ]
     waveform = item(
         NumberOfWaveformChannels=3,
@@ -75,10 +75,63 @@ def test_the_rhythm_strip_comes_back_in_millivolts(scratch, syntax, kind, scale,
     assert_allclose(record.signal, COUNTS * 0.005 + 0.1)
 
 
-def test_the_padding_value_is_a_gap(tmp_path):
+def padded(counts, value):
+    waveform = group(counts)
+    waveform.add_new("WaveformPaddingValue", "OW", struct.pack("<h", value))
+    return waveform
+
+
+def test_a_padding_value_beyond_the_signal_is_a_gap_anywhere(tmp_path):
+    counts = np.where(COUNTS % 9, COUNTS, -32768)
+    assert_array_equal(np.isnan(read_record(write(tmp_path, [padded(counts, -32768)])).signal), counts < 0)
+
+
+def test_a_padding_value_that_the_signal_takes_is_a_gap_only_in_runs_at_the_ends(tmp_path):
+    counts, gaps = COUNTS - 60, np.zeros(COUNTS.shape, bool)
+    gaps[0, :30] = gaps[1, -30:] = True
+    counts[gaps] = counts[2, :2] = counts[2, 20:50] = 0
+    assert_array_equal(np.isnan(read_record(write(tmp_path, [padded(counts, 0)])).signal), gaps)
+
+
+@pytest.mark.parametrize("field", [{"ChannelOffset": 0.01}, {"ChannelTimeSkew": 0.01}, {"ChannelSampleSkew": 5}])
+def test_a_channel_that_starts_late_is_put_at_its_time(tmp_path, field):
     waveform = group()
-    waveform.add_new("WaveformPaddingValue", "OW", struct.pack("<h", COUNTS[0, 0]))
-    assert_array_equal(np.isnan(read_record(write(tmp_path, [waveform])).signal), COUNTS[0, 0] == COUNTS)
+    waveform.ChannelDefinitionSequence[1].update(field)
+    expected = [COUNTS[0], np.r_[np.full(5, np.nan), COUNTS[1, :-5]], COUNTS[2]]
+    assert_allclose(read_record(write(tmp_path, [waveform])).signal / 0.005, expected)
+
+
+def test_a_channels_status_is_heeded(tmp_path):
+    waveform = group()
+    for channel, status in zip(
+        waveform.ChannelDefinitionSequence, ["OK", ["UNZEROED", "UNCALIBRATED"], "DISCONNECTED"], strict=True
+    ):
+        channel.ChannelStatus = status
+    with pytest.warns(UserWarning, match="V1 as DISCONNECTED"):
+        record = read_record(write(tmp_path, [waveform]))
+    assert (record.leads, record.units) == (["I", "aVR"], ["mV", "unknown"])
+    assert_allclose(record.signal, COUNTS[:2] * [[0.005], [1]])
+
+
+def test_a_lead_is_known_by_its_code(tmp_path):
+    names = [("2:20", "Chest-manubrium lead per V5 placement"), ("2:16", ""), ("2:147", "Right leg")]
+    assert read_record(write(tmp_path, [group(names=names)])).leads == ["CM5", "X", "Right leg"]
+
+
+CHEST = [(f"2:{code}", "") for code in (6, 7, 8)]
+
+
+def test_groups_are_simultaneous_only_if_their_times_say_so(tmp_path):
+    timed = [group(names=names, MultiplexGroupTimeOffset=0) for names in (NAMES, CHEST)]
+    assert len(read_record(write(tmp_path, timed)).leads) == 6
+    with pytest.warns(UserWarning, match="several recordings.*V4, V5, V6"):
+        assert read_record(write(tmp_path, [group(), group(names=CHEST)])).leads == ["I", "aVR", "V1"]
+
+
+def test_a_derived_group_is_read_only_by_name(tmp_path):
+    path = write(tmp_path, [group(-COUNTS, names=CHEST, WaveformOriginality="DERIVED"), group()])
+    assert read_record(path).leads == ["I", "aVR", "V1"]
+    assert_allclose(read_record(path, leads="V5").signal, COUNTS[1:2] * -0.005)
 
 
 def test_a_file_without_the_preamble_is_read(tmp_path):
@@ -117,4 +170,4 @@ def test_a_cut_or_spoilt_file_is_read_or_refused_by_name(tmp_path, survives):
 def test_without_the_extra_the_error_says_what_to_install(tmp_path, refused, monkeypatch):
     path = write(tmp_path, [group()])
     monkeypatch.setitem(sys.modules, "pydicom", None)
-    refused(path, r"needs pydicom: pip install 'torchfrechet\[formats\]'")
+    refused(path, r'needs pydicom: run pip install "\.\[formats\]"')

@@ -1,8 +1,10 @@
 """What holds for every format: spans, leads, gzip, folders and the process's state."""
 
+import errno
 import gzip
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import edfio
 import numpy as np
@@ -105,6 +107,40 @@ def test_a_folder_gives_each_recording_once(folder, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert find_records(tmp_path) == [tmp_path / "a/b/ecg.TXT", tmp_path / "a/damaged.hea"]
+
+
+def test_links_to_folders_are_followed_once_each(tmp_path):
+    for name in ("root/z/a.edf", "elsewhere/b.edf"):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).touch()
+    for link, target in {
+        "root/a": "root/z",
+        "root/b": "elsewhere",
+        "root/c": "elsewhere",
+        "elsewhere/back": "root",
+    }.items():
+        (tmp_path / link).symlink_to(tmp_path / target)
+    assert find_records(tmp_path / "root") == [tmp_path / "root/b/b.edf", tmp_path / "root/z/a.edf"]
+
+
+def test_whatever_may_be_a_recording_and_is_passed_over_is_named(tmp_path, monkeypatch):
+    def iterdir(path, listing=Path.iterdir):  # no permission stops a superuser
+        if path.name == "locked":
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return listing(path)
+
+    monkeypatch.setattr(Path, "iterdir", iterdir)
+    (tmp_path / "locked").mkdir()
+    for link, target in {"gone.edf": "nowhere", "loop": "loop", "up": ".."}.items():
+        (tmp_path / link).symlink_to(target)
+    for name, data in {"empty.xml": b"", "orphan.dat": b"\1\2", "empty.log": b"", "empty.csv": b""}.items():
+        (tmp_path / name).write_bytes(data)
+    with pytest.warns(UserWarning) as caught:
+        assert find_records(tmp_path) == [tmp_path / "empty.csv"]  # reading it says what is wrong
+    causes = {"empty.xml": "empty", "gone.edf": "nowhere", "locked": "permission", "loop": "nowhere"}
+    causes |= {"orphan.dat": "no WFDB header", "up": "above"}
+    for warning, (name, cause) in zip(caught, causes.items(), strict=True):
+        assert cause in str(warning.message).partition(f"{name}: not read")[2]
 
 
 @pytest.mark.parametrize("suffix", ["edf", "npy", "csv", "mat"])

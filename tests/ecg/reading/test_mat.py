@@ -50,6 +50,9 @@ def test_a_matrix_and_its_rate_come_back(scratch, options, dtype, name, rate, tu
         ({"ecg1_mV": COUNTS[0], "ecg2_mV": COUNTS[1], "ppg": np.ones(999), "fs_ecg": 250}, ["ecg1", "ecg2"], 1),
         ({"ecg": COUNTS, "r_peaks": np.arange(200), "fs": 250, "units": "mV", "gain": 200}, ["ch1", "ch2"], None),
         ({"d": {"trial": cell(COUNTS, 0), "label": cell("V1", "V2"), "fsample": 250}}, ["V1", "V2"], None),
+        ({"x": np.c_[COUNTS.T, -COUNTS[0]], "hdr": {"desc": ["I", "V2", "ABP"], "freq": 250}}, ["I", "V2"], None),
+        ({"x": COUNTS, "montage": "II, V5", "fs": 250, "stim": {"fs": 8000}, "rate": 130}, ["II", "V5"], None),
+        ({"trial": cell(*COUNTS), "label": cell("I", "II"), "fs": 250}, ["I", "II"], None),
         (
             {"data": np.c_[COUNTS.T, -COUNTS[0]], "labels": ["ECG A", "ECG B", "EDA"], "units": ["mV", "mV", "uS"]}
             | {"isi": 4, "isi_units": "ms", "start_sample": 0},
@@ -57,7 +60,18 @@ def test_a_matrix_and_its_rate_come_back(scratch, options, dtype, name, rate, tu
             1,
         ),
     ],
-    ids=["struct", "vectors", "cells", "sensors", "gain", "FieldTrip", "AcqKnowledge"],
+    ids=[
+        "struct",
+        "vectors",
+        "cells",
+        "sensors",
+        "gain",
+        "FieldTrip",
+        "ecg-kit",
+        "list",
+        "a cell a lead",
+        "AcqKnowledge",
+    ],
 )
 def test_common_layouts_need_no_options(tmp_path, variables, leads, scale):
     record = read_record(write(tmp_path, variables))
@@ -71,6 +85,31 @@ def test_a_second_recording_is_not_passed_over_in_silence(tmp_path):
     assert_array_equal(record.signal, COUNTS[:1])
 
 
+@pytest.mark.parametrize(
+    ("variables", "second"),
+    [
+        ({"d": {"trial": cell(*COUNTS), "time": cell(TIME, TIME), "label": cell("II")}}, "II#2"),
+        ({"epochs": cell(*COUNTS), "fs": 250}, "epochs#2"),
+        ({"x": cell(np.c_[COUNTS[0], -COUNTS[0]], np.c_[COUNTS[1], -COUNTS[1]]), "fs": 250}, "ch3"),
+    ],
+)
+def test_trials_are_recordings_of_their_own(tmp_path, variables, second):
+    path = write(tmp_path, variables)
+    with pytest.warns(UserWarning, match=f"several recordings.*{second}"):
+        assert_array_equal(np.abs(read_record(path).signal)[-1], COUNTS[0])
+        assert_array_equal(read_record(path, leads=second).signal, COUNTS[1:])
+
+
+def test_unlabelled_cells_are_not_taken_for_leads_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="as leads of one recording"):
+        assert_array_equal(read_record(write(tmp_path, {"ecg": cell(*COUNTS)}), fs=250).signal, COUNTS)
+
+
+@pytest.mark.parametrize("guess", [{"freq": 500}, {"sf": 200}, {"audio": {"fs": 8000}}, {"lowpass": {"freq": 150}}])
+def test_a_guessed_rate_yields_to_the_users(tmp_path, guess):
+    assert read_record(write(tmp_path, {"ecg": COUNTS} | guess), fs=360).fs == 360
+
+
 def nested(depth):
     return {"a": nested(depth - 1)} if depth else {"ecg": COUNTS}
 
@@ -80,6 +119,9 @@ def nested(depth):
     [
         ({"ecg": COUNTS}, "--fs"),
         ({"ecg": COUNTS, "fs": 250, "Fs": 500}, "both 250 and 500 Hz"),
+        ({"ecg": COUNTS, "lowpass": {"freq": 150}}, "--fs"),
+        ({"ecg": COUNTS, "rate": 72}, "--fs"),
+        ({"EEG": {"data": COUNTS.T[None], "trials": 2, "srate": 250}}, "holds trials"),
         ({"ppg": COUNTS[0], "fs": 250}, "holds ppg"),
         ({"note": "text", "z": COUNTS * 1j}, "no array of real numbers"),
         ({"ecg": np.ones((200, 300))}, "1 to 64 leads"),

@@ -297,7 +297,7 @@ def test_a_table_longer_than_one_block_is_read_whole_and_its_lines_are_counted(r
         ("Dear colleague,\nhere are the 3 files.\n", "no table"),
         ("PK\3\4\0\0\1 a workbook", "a workbook"),
         (replace_line(TABLE, 2, "0.0,abc"), "line 2: 'abc'"),
-        (replace_line(TABLE, 300, "time,ecg"), "line 300: 'time'"),
+        (replace_line(TABLE, 300, "time,ecg"), "line 300: the header comes again"),
         (replace_line(TABLE, 9, '0.028,"0.1'), "line 9: a quote"),
         (replace_line(TABLE, 9, "0,028,0,1"), "line 9 has 4 cells"),
         (TABLE.replace(".", ","), "both columns and decimals"),

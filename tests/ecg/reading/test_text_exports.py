@@ -146,3 +146,56 @@ def test_a_cut_or_spoilt_cell_of_samples_is_read_or_refused_by_name(write, survi
 def test_thousands_of_columns_are_refused_from_the_first_lines(write, refused, monkeypatch, cell, delimiter):
     monkeypatch.setattr("torchfrechet.ecg._reading.text_format.table.find_layout", None)
     refused(write([delimiter.join([cell] * 5000)] * 100), "5,000 columns are past the limit of 64")
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        ["Label: V1", "Range: 5mv", "Label: CS 1-2", "Range: 5mv", "[Data]"],
+        ["# Channel 1 name = V1", "# Channel 2 name = ABP"],
+        ["Signal names: V1, Pleth"],
+    ],
+)
+@pytest.mark.parametrize("times", [[], [np.arange(300) / 500]])
+def test_names_above_the_table_belong_to_its_signals(write, head, times):
+    record = read_record(write(head + table(",", *times, ECG, -ECG)), fs=500)
+    assert record.leads == ["V1"]
+    assert_allclose(record.signal, [ECG])
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["Frequency: 150 Hz", "Original sampling rate: 1000 Hz", "PPG sample rate: 125", "Interval: 10 ms", "FS: 500 mV"],
+)
+def test_a_number_that_may_not_be_the_rate_yields_to_the_users_and_to_a_stated_one(write, line):
+    assert read_record(write([line, *table(",", ECG)]), fs=360).fs == 360
+    assert read_record(write([line, "Sampling rate: 360 Hz", *table(",", ECG)])).fs == 360
+
+
+def test_the_mains_frequency_is_no_rate(write, refused):
+    refused(write(["Frequency: 50 Hz", *table(",", ECG)]), "--fs")
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["Interval=\t0.002 s", "ChannelTitle=\tECG", *table("\t", np.arange(300) / 500, ECG)] * 2, "303: .*blocks"),
+        (["# Sampling rate: 500", "# Labels: ECG", *table(",", ECG)] * 2, "303: .*blocks"),
+        (["time,ECG", *table(",", np.arange(300) / 500, ECG) * 2], "again after 300 rows.*trials"),
+        (
+            [
+                "# Created by Octave 9",
+                "# name: x",
+                "# type: matrix",
+                *table(",", ECG),
+                "# name: fs",
+                "# type: scalar",
+                "500",
+            ],
+            "save -v7",
+        ),
+    ],
+    ids=["header", "comments", "times", "Octave"],
+)
+def test_several_blocks_are_refused_as_such(write, refused, lines, message):
+    refused(write(lines), message)

@@ -1,5 +1,7 @@
 """WFDB records."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import soundfile
@@ -8,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchfrechet.ecg import find_records, read_record
+from torchfrechet.ecg import find_records, read_peaks, read_record
 from torchfrechet.ecg._reading import record_files
 from torchfrechet.ecg._reading.wfdb_format import signals
 
@@ -34,8 +36,25 @@ def test_wfdb_units_become_millivolts_or_unknown(tmp_path, gain, scale):
     assert_allclose(record.signal, COUNTS[:1] * (scale or 1))
 
 
-def test_an_uncalibrated_wfdb_signal_has_no_known_unit(tmp_path):
-    assert read_record(write_wfdb(tmp_path, signals=["0 II"])).units == ["unknown"]
+def test_an_uncalibrated_wfdb_signal_has_the_default_gain_and_no_known_unit(tmp_path):
+    record = read_record(write_wfdb(tmp_path, signals=["0 II"]))
+    assert record.units == ["unknown"]
+    assert_allclose(record.signal, COUNTS[:1] / 200)
+
+
+def test_the_default_rate_yields_to_the_users_and_moves_no_annotation(tmp_path):
+    path = write_wfdb(tmp_path).with_suffix(".hea")
+    path.write_text("rec 1\nrec.dat 16")
+    path.with_suffix(".atr").write_bytes(b"\x4d\x04\0\0")
+    assert (read_record(path).fs, read_record(path, fs=360).fs) == (250, 360)
+    assert read_peaks(path, "atr", 360).tolist() == [77]
+
+
+def test_a_signal_file_may_lie_in_a_folder_below_the_header(tmp_path):
+    write_wfdb(tmp_path / "signals", signals=["1 II"]).with_suffix(".hea").unlink()
+    (tmp_path / "rec.hea").write_text("rec 1 250\nsignals/rec.dat 16 1")
+    assert find_records(tmp_path) == [tmp_path / "rec.hea"]
+    assert_array_equal(read_record(tmp_path / "rec").signal, COUNTS[:1])
 
 
 def test_leads_of_one_name_are_told_apart(tmp_path):
@@ -81,6 +100,7 @@ def test_segments_may_differ_in_leads_and_units_and_leave_gaps(tmp_path):
         ("rec 1 250 1000\n~ 0", "no signals"),
         ("rec 1 250 1000\nrec.dat 16\nrec.dat 16", "describes more"),
         ("rec 1 250 1000\n../rec.dat 16", "a file in this folder"),
+        ("rec 1 250 1000\n/rec.dat 16", "a file in this folder"),
         ("rec 1 250 1000\nrec.dat 16 200,5/mV 16 0 0 0 0 II", "gain or baseline of II"),
         ("rec 1 250 1000\nrec.dat 16 1e999/mV 16 0 0 0 0 II", "gain or baseline of II"),
         ("rec 1 250 1000\nrec.dat 16 200/mV 16 1o24 0 0 0 II", "gain or baseline"),
@@ -107,18 +127,66 @@ def test_a_missing_file_is_named(tmp_path):
         read_record(tmp_path / "other")
 
 
+BITS = {
+    "80": 8,
+    "212": 12,
+    "16": 16,
+    "24": 24,
+    "32": 32,
+    "508": 8,
+    "516": 16,
+    "524": 24,
+}  # the formats that wfdb writes
+
+
+def write_with_wfdb(folder, name, code, leads, per_frame, rng):
+    """A segment of random samples, gaps, gains and baselines, in one or two files. Returns its length in frames."""
+    frames, half, count = int(rng.integers(20, 60)), 2 ** (BITS[code] - 1), len(leads)
+    samples = rng.integers(-half, half, (count, frames * per_frame))
+    samples[rng.random(samples.shape) < 0.02] = -half
+    # wfdb fails on skews of two sizes, in format 524, or with several samples a frame.
+    skew = rng.integers(1, 4) * (per_frame == 1 and code != "524")
+    record = wfdb.Record(
+        record_name=name,
+        n_sig=count,
+        fs=100,
+        sig_len=frames,
+        file_name=[f"{name}_{part}.dat" for part in np.sort(rng.integers(0, 2, count))],
+        fmt=[code] * count,
+        samps_per_frame=[per_frame] * count,
+        skew=(skew * rng.integers(0, 2, count)).tolist(),
+        adc_gain=(10 ** rng.uniform(-2, 5, count)).round(4).tolist(),
+        baseline=rng.integers(-100, 100, count).tolist(),
+        units=["mV"] * count,
+        sig_name=leads,
+        e_d_signal=list(samples),
+    )
+    record.set_d_features(expanded=True)
+    record.set_defaults()
+    record.wrsamp(expanded=True, write_dir=str(folder))
+    return frames
+
+
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # wfdb's writer uses what pandas deprecates
-@pytest.mark.parametrize("code", ["80", "212", "16", "24", "32", "508", "516", "524"])
-def test_what_the_wfdb_package_writes_comes_back(tmp_path, code):
-    bits = {"80": 8, "212": 12}.get(code, int(code) % 100)
-    counts = np.random.default_rng(1).integers(1 - 2 ** (bits - 1), 2 ** (bits - 1), (333, 3))
-    counts[5, 1] = -(2 ** (bits - 1))
-    options = {"fmt": [code] * 3, "adc_gain": [2.5] * 3, "baseline": [7] * 3, "write_dir": str(tmp_path)}
-    wfdb.wrsamp("rec", 100, ["mV"] * 3, ["I", "II", "V1"], d_signal=counts, **options)
-    expected = (counts.T - 7.0) / 2.5
-    expected[1, 5] = np.nan
-    assert_array_equal(read_record(tmp_path / "rec").signal, expected)
-    assert_array_equal(read_record(tmp_path / "rec", start=0.03, stop=1).signal, expected[:, 3:100])
+@pytest.mark.parametrize(("seed", "case"), list(enumerate(product(BITS, ["single", "fixed", "variable"]))))
+def test_what_the_wfdb_package_writes_reads_as_it_does_there(scratch, seed, case):
+    rng, leads, (code, layout) = np.random.default_rng(seed), ["I", "II", "V1"], case
+    per_frame, first = int(rng.choice([1, 1, 2, 3])), rng.integers(10)
+    if layout == "single":
+        write_with_wfdb(scratch, "all", code, leads, per_frame, rng)
+    else:
+        lines = ["layout 0", "~ 7"] * (layout == "variable")
+        for name in "abc":
+            held = rng.permutation(leads)[: 3 - "abc".index(name)].tolist() if layout == "variable" else leads
+            lines.append(f"{name} {write_with_wfdb(scratch, name, code, held, per_frame, rng)}")
+        frames = sum(int(line.split()[1]) for line in lines)
+        (scratch / "all.hea").write_text("\n".join([f"all/{len(lines)} 3 100 {frames}", *lines]))
+        described = [f"~ 0x{per_frame} 1/mV 16 0 0 0 0 {lead}" for lead in leads]
+        (scratch / "layout.hea").write_text("\n".join(["layout 3 100 0", *described]))
+    expected = np.array(wfdb.rdrecord(str(scratch / "all"), smooth_frames=False).e_p_signal)
+    record = read_record(scratch / "all", start=first / 100)
+    assert (record.fs, record.leads) == (100 * per_frame, leads)
+    assert_allclose(record.signal, expected[:, first * per_frame :], rtol=1e-12)
 
 
 @given(

@@ -115,6 +115,11 @@ def test_limb_leads_that_are_not_stored_are_derived_on_request(write):
     assert_allclose(read_record(write(muse()), leads=["iii", "avr", "avl", "avf"]).signal, expected, atol=1e-12)
 
 
+def test_muse_strips_without_start_times_are_not_read_as_simultaneous(write):
+    with pytest.warns(UserWarning, match="several recordings"):
+        assert read_record(write(muse(kinds=["Rhythm", "Rhythm"]))).leads == EIGHT
+
+
 def test_a_muse_lead_that_fails_its_checksum_is_warned_of(write):
     text = base64.encodebytes(COUNTS[1].astype("<i2").tobytes()).decode()[20:40]
     with pytest.warns(UserWarning, match="lead II fails its checksum"):
@@ -149,9 +154,15 @@ def test_the_pieces_of_an_aecg_series_are_joined_at_their_times(write):
     assert_allclose(record.signal, 0.5 + 0.0025 * np.c_[COUNTS, np.full((12, 10), np.nan), -COUNTS], atol=1e-12)
 
 
-def test_leads_that_were_recorded_in_turn_are_not_read_as_simultaneous(write):
-    later = sequence_set(COUNTS[6:9], TWELVE[6:9], head="20021122091100.020")
-    path = write(aecg(sequence_set(COUNTS[:3], TWELVE[:3]), later))
+def test_whatever_an_aecg_file_codes_as_a_lead_is_one(write):
+    record = read_record(write(aecg(sequence_set(COUNTS[:4], ["II", "AVRneg", "daVL", "fH"]))))
+    assert record.leads == ["II", "-aVR", "daVL", "FH"]
+
+
+@pytest.mark.parametrize("heads", [("20021122091059.900", "20021122091100.020"), ("", ""), ("20021122", "20021122")])
+def test_leads_that_were_recorded_in_turn_are_not_read_as_simultaneous(write, heads):
+    later = sequence_set(COUNTS[6:9], TWELVE[6:9], head=heads[1])
+    path = write(aecg(sequence_set(COUNTS[:3], TWELVE[:3], head=heads[0]), later))
     with pytest.warns(UserWarning, match=r"several recordings.*V1, V2, V3.*--leads"):
         assert read_record(path).leads == TWELVE[:3]
     assert_allclose(read_record(path, leads="V2").signal, 0.5 + 0.0025 * COUNTS[7:8], atol=1e-12)
@@ -178,6 +189,8 @@ ENDLESS = base64.b64encode(struct.pack("<ihh", -8, 1, 0)).decode()
         (philips().replace('channel="120"', 'channel="100"'), "does not unpack to the 50 samples"),
         (philips().replace('"XLI"', '"Huffman"'), "compressed by 'Huffman'"),
         (philips().partition('"XLI">')[0] + f'"XLI">{ENDLESS}</parsedwaveforms></restingecgdata>', "cut short"),
+        (philips(storage="Hex"), "encoded as 'Hex'"),
+        (philips(storage="Base64").replace("resolution=", 'bitspersample="24" resolution='), "24 bits"),
         (aecg().replace("<digits>", "<digits>1 ", 1), "from 60 to 61 samples"),
         (aecg().replace("<digits>", "<digits>x", 1), "digits of lead I"),
         (aecg().replace("RHYTHM", "REPRESENTATIVE_BEAT"), "median beats, but no rhythm strip"),
@@ -194,4 +207,4 @@ def test_what_cannot_be_read_is_refused_with_its_cause(write, refused, text, mes
 @pytest.mark.parametrize("module", ["defusedxml.ElementTree", "sierraecg.xli"])
 def test_without_the_extra_the_error_says_what_to_install(write, refused, monkeypatch, module):
     monkeypatch.setitem(sys.modules, module, None)
-    refused(write(philips()), r"pip install 'torchfrechet\[formats\]'")
+    refused(write(philips()), r'pip install "\.\[formats\]"')

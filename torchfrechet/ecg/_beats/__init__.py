@@ -3,6 +3,7 @@
 from .cleaning import observed_mean, spread_over
 from .cutting import Beats, check_window, cut_beats
 from .detection import detect_beats
+from .leads import screen_channels
 from .plausibility import SignalWarning
 from .trace import Tracing
 
@@ -14,5 +15,6 @@ __all__ = [
     "cut_beats",
     "detect_beats",
     "observed_mean",
+    "screen_channels",
     "spread_over",
 ]

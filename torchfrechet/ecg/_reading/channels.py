@@ -1,11 +1,14 @@
 """Decide which of a file's channels to read."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .names import is_ambiguous, is_ecg, is_other, is_standard, merely_numbered, on_scalp, short_name
 from .units import is_foreign, millivolts
+
+PASS_LEADS = "choose with --leads (leads=)"
+_MAX_LISTED = 12  # names in a message
 
 
 class Channel(NamedTuple):
@@ -18,21 +21,15 @@ class Channel(NamedTuple):
     waveform: bool = True  # False where the values show markers, flags or occasional readings
     default: bool = True  # False for what is read only by name: a derived lead, a null signal
     strip: int = 0  # which of the file's recordings it belongs to
+    coded: bool = False  # True where the format itself says that it is an ECG lead, however it is spelt
 
 
-_ECG = re.compile(r"(?<![a-z])(e[ck]g|electrocardio)|^(lead|ableitung).|心[电電]|[导導][联聯程]|誘導|심전도|экг")
-_LEAD = re.compile(
-    r"(ml|d)?(i{1,3})|-?av[rlf]|(ml|d)[1-6]|(m|mod\.? ?)?v\d?r?|v[xyz]|(mcl|c[cms])\d?"
-    r"|v\d-v\d|[ae]-[is]|(ll|la)-(ra|la)"  # between two electrodes
-)
-_OTHER = re.compile(
-    r"(?<![a-z])("
-    r"e[emo]g|eda|gsr|egg|ppg|bvp|pcg|pleth\w*|resp\w*|s[ap]o|edr|abp|art|n?i?bp|pap|cvp|icp|co|press\w*|temp|temperature"
-    r"|acc|accel\w*|gyro?\w*|\w*flow|thor\w*|abd\w*|snore|chin|hr|hrv|bpm|rr|rri|ibi|pulse|rate"
-    r"|marker|mark|events?|trigger|annotations?|labels?|status|quality|battery|peaks?|beats?|(lead)?off"
-    r"|phase|onsets?|offsets?|digital"
-    r")(?![a-z])"
-)
+class Choice(NamedTuple):
+    """Indices of a file's channels."""
+
+    channels: list[int]  # to read; they share one rate and strip
+    unsure: list[int]  # those of them that nothing shows to be leads
+    elsewhere: list[int]  # the leads of other strips, which were passed over unasked
 
 
 def channel_names(channels: Sequence[Channel]) -> list[str]:
@@ -47,55 +44,60 @@ def channel_names(channels: Sequence[Channel]) -> list[str]:
     return names
 
 
-def choose_channels(channels: Sequence[Channel], leads: Sequence[str] | None) -> tuple[list[int], list[int]]:
-    """The indices of the channels named in `leads`, or of those that hold an ECG. They share one rate and strip.
+def listed(names: Sequence[str], chosen: Sequence[int]) -> str:
+    """Some of `names`, for a message."""
+    return ", ".join(names[i] for i in chosen[:_MAX_LISTED]) + ", ..." * (len(chosen) > _MAX_LISTED)
 
-    Also returns the leads of other strips that were passed over unasked.
-    """
-    names = channel_names(channels)
+
+def choose_channels(channels: Sequence[Channel], leads: Sequence[str] | None) -> Choice:
+    """The channels named in `leads`, or else those that may hold an ECG."""
     if not any(channel.default for channel in channels):
         raise ValueError("the file holds no signals")
-    if leads is None:
-        found = _find_ecg(channels)
-        if not found:
-            raise ValueError(
-                f"the file holds {', '.join(names)}, and nothing named like an ECG lead; choose with --leads (leads=)"
-            )
-        strip = [i for i in found if channels[i].strip == channels[found[0]].strip]
-        fastest = max(channels[i].fs for i in strip)
-        return [i for i in strip if channels[i].fs == fastest], sorted(set(found) - set(strip))
+    if leads is not None:
+        return Choice(_find_named(channels, leads), [], [])
+    sure, unsure = _find_ecg(channels)
+    found = sorted(sure + unsure)
+    strip = [i for i in found if channels[i].strip == channels[found[0]].strip]
+    fastest = max(channels[i].fs for i in strip if i in sure or not set(sure) & set(strip))
+    chosen = [i for i in strip if channels[i].fs == fastest]
+    return Choice(chosen, sorted(set(chosen) - set(sure)), sorted(set(found) - set(strip)))
 
-    index = {name.casefold(): i for i, name in enumerate(names)}
-    short = [re.sub(r"^(lead|e[ck]g)[ _-]+", "", name) for name in index]  # "II" also finds "ECG II"
-    counts = Counter(short)
-    index = {name: i for i, name in enumerate(short) if counts[name] == 1} | index
+
+def _find_named(channels: Sequence[Channel], leads: Sequence[str]) -> list[int]:
+    """The channel of each name, or else the only one that is another spelling of it: `II` finds `ECG II`."""
+    names = channel_names(channels)
+    exact, short = [name.casefold() for name in names], [short_name(name) for name in names]
+    chosen = []
     for lead in leads:
-        if lead.strip().casefold() not in index:
+        if lead.strip().casefold() in exact:
+            chosen.append(exact.index(lead.strip().casefold()))
+        elif short_name(lead) and short.count(short_name(lead)) == 1:
+            chosen.append(short.index(short_name(lead)))
+        else:
             raise ValueError(f"there is no lead {lead!r}; the file has {', '.join(names)}")
-    chosen = list(dict.fromkeys(index[lead.strip().casefold()] for lead in leads))
+    chosen = list(dict.fromkeys(chosen))
     if len({channels[i].fs for i in chosen}) > 1:
         rates = ", ".join(f"{names[i]} at {channels[i].fs:g} Hz" for i in chosen)
         raise ValueError(f"the leads must share one sampling rate, got {rates}")
     if len({channels[i].strip for i in chosen}) > 1:
-        raise ValueError(f"{', '.join(names[i] for i in chosen)} were not recorded together; choose fewer leads")
-    return chosen, []
+        raise ValueError(f"{listed(names, chosen)} were not recorded together; choose fewer leads")
+    return chosen
 
 
-def is_ecg(name: str) -> bool:
-    """Whether `name` is that of an ECG lead."""
-    name = name.strip().casefold()
-    return bool(_ECG.search(name) or _LEAD.fullmatch(re.split(r" ?[(\[]", name)[0])) and not is_other(name)
-
-
-def is_other(name: str) -> bool:
-    """Whether `name` is that of another signal, or of something derived from the ECG."""
-    return bool(_OTHER.search(name.casefold()))
-
-
-def _find_ecg(channels: Sequence[Channel]) -> list[int]:
-    """The channels named like ECG leads; failing that, those not known to be something else, voltages first."""
-    possible = [i for i, c in enumerate(channels) if c.default and not is_other(c.name) and not is_foreign(c.unit)]
-    if named := [i for i in possible if is_ecg(channels[i].name)]:
-        return named
-    possible = [i for i in possible if channels[i].waveform] or possible
-    return [i for i in possible if millivolts(channels[i].unit)] or possible
+def _find_ecg(channels: Sequence[Channel]) -> tuple[list[int], list[int]]:
+    """The channels that are leads by their code or name, and those that may be."""
+    names = [channel.name.strip() for channel in channels]
+    scalp, numbered = on_scalp(set(names)), merely_numbered(set(names))
+    offered = [i for i, c in enumerate(channels) if c.default and not is_foreign(c.unit)]
+    possible = [i for i in offered if not (is_other(names[i]) or names[i] in scalp)]
+    sure = [i for i in possible if channels[i].coded or (is_ecg(names[i]) and names[i] not in numbered)]
+    rest = [i for i in possible if i not in sure]
+    if sure:
+        units = {channels[i].unit for i in sure if is_standard(names[i])}
+        return sure, [i for i in rest if is_ambiguous(names[i]) and channels[i].unit in units]
+    if scalp or not rest:
+        others = [name for name in channel_names(channels) if name not in scalp]
+        held = ", ".join([f"{len(scalp)} scalp electrodes"] * bool(scalp) + others)
+        raise ValueError(f"the file holds {held}, and nothing named like an ECG lead; {PASS_LEADS}")
+    rest = [i for i in rest if channels[i].waveform] or rest
+    return [], [i for i in rest if millivolts(channels[i].unit)] or rest

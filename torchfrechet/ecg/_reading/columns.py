@@ -1,12 +1,14 @@
 """From the columns of a table or array to channels, a sampling rate and gaps."""
 
 import re
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from .channels import Channel, is_ecg, is_other
+from .channels import Channel
+from .names import is_ecg, is_other
 from .source import MAX_CHANNELS, MAX_FS, MIN_FS, PASS_FS, Source, agree, is_mostly_gaps, overlaps
 from .timing import Grid, fit_grid
 from .units import millivolts, seconds
@@ -14,6 +16,7 @@ from .units import millivolts, seconds
 _TIME = re.compile(r"time|zeit|temps|tiempo|^tempo|tijd|elapsed|epoch|clock|时间|時間|^(t|ts|tid|date)$", re.IGNORECASE)
 _COUNTER = re.compile(r"sample|index|idx|count|seq|frame|packet|^(n|no|nr|id|row|#)\.?$|^unnamed", re.IGNORECASE)
 _USUAL_FS = (50, 10_000)  # narrower than 1:1000, so that at most one of s, ms, µs and ns fits
+_LEAST_GUESS = 100  # Hz
 _PROBE = 100_000  # rows that decide what a column is
 
 
@@ -25,8 +28,19 @@ class Column(NamedTuple):
     values: np.ndarray
 
 
-def open_columns(columns: list[Column], fs: float | None, stated: list[float], unit: str = "") -> Source:
-    """Tell times and counters from signals, and settle the rate between them, the header's `stated` rates and `fs`.
+class Rates(NamedTuple):
+    """The sampling rates in Hz that a file's header or variables give."""
+
+    stated: Sequence[float] = ()
+    guessed: Sequence[float] = ()  # under a name that may mean something else, such as "frequency"
+
+    def likeliest(self, fs: float | None) -> list[float]:
+        """A guess yields to a stated rate and to the user's, and is none if it may be the mains' or the heart's."""
+        return list(self.stated) or [rate for rate in self.guessed if fs is None and rate >= _LEAST_GUESS]
+
+
+def open_columns(columns: list[Column], fs: float | None, rates: Rates, unit: str = "") -> Source:
+    """Tell times and counters from signals, and settle the rate between them, the header's `rates` and `fs`.
 
     `unit` is that of the signals that have none of their own.
     """
@@ -40,7 +54,7 @@ def open_columns(columns: list[Column], fs: float | None, stated: list[float], u
     axes = [column for column, axis in zip(columns, on_axis, strict=True) if axis]
 
     grids = _fit_axes(axes, must_be_even=fs is None)
-    rate = _settle_rate(grids, fs, stated)
+    rate = _settle_rate(grids, fs, rates.likeliest(fs))
     length = len(signals[0].values)
     begins, shifts = _runs(grids[0][1] if grids else None, length)
     runs = list(zip(begins + shifts, np.diff(begins, append=length), strict=True))
@@ -121,11 +135,19 @@ def _fit_axes(axes: list[Column], must_be_even: bool) -> list[tuple[Column, Grid
         if grid := fit_grid(axis.values if _is_time(axis) else _unwrap(axis.values)):
             grids.append((axis, grid))
         elif np.diff(_probe(axis.values)).any() and (_is_time(axis) or not axis.name):
-            uneven.append(label)
+            uneven.append(f"{label} {_unevenness(axis.values)}")
     if must_be_even and uneven and not any(_rate(*pair) for pair in grids):
-        raise ValueError(f"{uneven[0]} is not evenly spaced; to take the rows as consecutive, {PASS_FS}")
+        raise ValueError(f"{uneven[0]}; to take the rows as consecutive, {PASS_FS}")
     # Times before counters, and a mere row number, which is blind to gaps, last.
     return sorted(grids, key=lambda pair: (0 if _rate(*pair) else 1 if len(pair[1].gaps) else 2, pair[1].jitter))
+
+
+def _unevenness(times: np.ndarray) -> str:
+    times = _finite(times)
+    restarts = np.flatnonzero((np.diff(times) < 0) & (times[1:] <= np.nanmin(times[:2], initial=np.inf)))
+    if not len(restarts):
+        return "is not evenly spaced"
+    return f"is not evenly spaced: it starts again after {restarts[0] + 1:,} rows, as with several blocks or trials"
 
 
 def _unwrap(values: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ def optional(module: str, kind: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise ValueError(f"reading {kind} needs {package}: pip install 'torchfrechet[formats]'") from error
+        raise ValueError(f'reading {kind} needs {package}: run pip install ".[formats]" in a clone') from error
 
 
 @contextmanager

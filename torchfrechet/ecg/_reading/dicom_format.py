@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .decoding import field_text, number, optional, parsing
+from .names import standard_name
 from .packing import HEAD, inflate
-from .source import Source
-from .strips import ONLY_MEDIANS, Lead, open_leads, standard_name
+from .source import MAX_SAMPLES, Source
+from .strips import ONLY_MEDIANS, Lead, open_leads
 
 _WAVEFORM_CLASSES = b"1.2.840.10008.5.1.4.1.1.9."
 _DEFLATED = b"1.2.840.10008.1.2.1.99"
@@ -18,8 +19,18 @@ _ITEM_TAGS = (b"\xfe\xff\x00\xe0", b"\xff\xfe\xe0\x00")  # in either byte order
 _MAX_ITEMS = 20_000  # a resting ECG has a few hundred
 _MAX_INFLATED = 500_000_000
 _TYPES = {"SB": "i1", "UB": "u1", "SS": "i2", "US": "u2", "SL": "i4", "UL": "u4", "SV": "i8", "UV": "u8"}
-# SCP-ECG's numbers of the twelve leads, which ISO 11073 took over
-_LEADS = {1: "I", 2: "II", 61: "III", 62: "aVR", 63: "aVL", 64: "aVF"} | {i + 2: f"V{i}" for i in range(1, 7)}
+# SCP-ECG's numbers of leads, which ISO 11073 took over: runs of names, each under its first number
+_RUNS = {
+    1: "I II V1 V2 V3 V4 V5 V6 V7 V2R V3R V4R V5R V6R V7R X Y Z CC5 CM5",
+    31: "dI dII dV1 dV2 dV3 dV4 dV5 dV6",
+    61: "III aVR aVL aVF -aVR V8 V9 V8R V9R",
+    91: "MCL MCL1 MCL2 MCL3 MCL4 MCL5 MCL6",
+    111: "dIII daVR daVL daVF",
+}
+_LEADS = {code: name for first, names in _RUNS.items() for code, name in enumerate(names.split(), first)}
+_LEAD_CODE = re.compile(r"(?:5\.6\.3-9-|2:)(\d{1,3})")
+_UNUSABLE = re.compile("DISCONNECTED|INVALID|TEST DATA")  # of a channel's states
+_MIN_PADDING = 0.05  # s; a shorter run of an ordinary value is the signal passing through it
 _MEDIAN = re.compile(r"^(?!.*rhythm).*(median|average|mean|repr|template|beat)", re.IGNORECASE)
 
 
@@ -30,7 +41,7 @@ class _Group(NamedTuple):
     channels: list[dict[str, str]]
     shape: tuple[int, int]  # (samples, channels)
     data: bytes
-    padding: bytes  # the stored value that marks a gap, if there is one
+    padding: bytes  # the stored value that fills the time with no signal, if there is one
 
 
 def is_dicom(head: bytes) -> bool:
@@ -57,8 +68,25 @@ def open_dicom(path: Path, fs: float | None) -> Source:
     rhythms = [group for group in groups if not _MEDIAN.search(group.fields["MultiplexGroupLabel"])]
     if not rhythms:
         raise ValueError(ONLY_MEDIANS)
-    original = [group for group in rhythms if group.fields["WaveformOriginality"] != "DERIVED"]
-    return open_leads([lead for group in original or rhythms for lead in _leads(group, order)])
+    original = [group.shape[0] for group in rhythms if not _is_derived(group)]
+    leads = []
+    for i, group in enumerate(rhythms):
+        if _is_derived(group) and group.shape[0] < min(original, default=0):
+            continue  # median beats under another label
+        # Groups that do not say when they start are sets of leads that were recorded in turn.
+        offset = group.fields["MultiplexGroupTimeOffset"]
+        start = (number(offset, "the time offset"), _is_derived(group)) if offset else i
+        leads += _leads(group, order, start, default=not (original and _is_derived(group)))
+    states = {_name(channel): channel["ChannelStatus"] for group in rhythms for channel in group.channels}
+    doubts = [f"{name} as {state}" for name, state in states.items() if re.search(f"{_UNUSABLE.pattern}|QUEST", state)]
+    if doubts and not any(lead.default for lead in leads):
+        raise ValueError(f"the file marks {', '.join(doubts)}")
+    warning = f"the file marks {', '.join(doubts)}; all but the questionable are read only with --leads (leads=)"
+    return open_leads(leads, [warning] if doubts else [])
+
+
+def _is_derived(group: _Group) -> bool:
+    return group.fields["WaveformOriginality"] == "DERIVED"
 
 
 def _check_limits(data: bytes | bytearray) -> None:
@@ -86,13 +114,15 @@ def _read_group(item: Any) -> _Group:
     for channel in item.ChannelDefinitionSequence:
         source, unit = ((channel.get(f"Channel{name}Sequence") or [{}])[0] for name in ("Source", "SensitivityUnits"))
         scaling = ("ChannelSensitivity", "ChannelSensitivityCorrectionFactor", "ChannelBaseline")
-        texts = _texts(channel, "ChannelLabel", *scaling) | _texts(source, "CodeValue", "CodeMeaning")
+        timing = ("ChannelOffset", "ChannelTimeSkew", "ChannelSampleSkew")
+        texts = _texts(channel, "ChannelLabel", "ChannelStatus", *scaling, *timing)
+        texts |= _texts(source, "CodeValue", "CodeMeaning")
         channels.append(texts | {"unit": field_text(_raw(unit, "CodeValue") or _raw(unit, "CodeMeaning"))})
     shape = int(item.NumberOfWaveformSamples), int(item.NumberOfWaveformChannels)
     return _Group(fields, channels, shape, _raw(item, "WaveformData"), _raw(item, "WaveformPaddingValue"))
 
 
-def _leads(group: _Group, order: str) -> list[Lead]:
+def _leads(group: _Group, order: str, start: object, *, default: bool) -> list[Lead]:
     if (kind := group.fields["WaveformSampleInterpretation"]) not in _TYPES:
         raise ValueError(f"samples of the kind {kind[:2]!r} are not read; only linear ones are")
     dtype, (samples, count) = np.dtype(order + _TYPES[kind]), group.shape
@@ -105,16 +135,48 @@ def _leads(group: _Group, order: str) -> list[Lead]:
     stored = np.frombuffer(group.data, dtype, samples * count).reshape(samples, count)
     padding = np.frombuffer(group.padding, dtype, min(1, len(group.padding) // dtype.itemsize))
     rate = number(group.fields["SamplingFrequency"], "the sampling frequency")
-    start = number(group.fields["MultiplexGroupTimeOffset"] or "0", "the time offset")
+    delays = [_delay(channel, rate) for channel in group.channels]
     leads = []
-    for channel, column in zip(group.channels, stored.T, strict=True):
-        name, sensitivity = _name(channel), channel["ChannelSensitivity"]
-        scale = number(sensitivity or "1", f"the sensitivity of {name}")
-        scale *= number(channel["ChannelSensitivityCorrectionFactor"] or "1", f"the correction factor of {name}")
-        values = column * scale + number(channel["ChannelBaseline"] or "0", f"the baseline of {name}")
-        values[np.isin(column, padding)] = np.nan
-        leads.append(Lead(name, channel["unit"] if sensitivity else "", rate, values, start))
+    for channel, column, delay in zip(group.channels, stored.T, delays, strict=True):
+        values, unit = _calibrated(channel, column)
+        values[_is_padding(column, padding, rate)] = np.nan
+        # A channel that starts after the first has ended was recorded in its turn.
+        turn, late = divmod(int(delay - min(delays) + 1e-6), samples or 1)
+        values = np.r_[np.full(late, np.nan), values[: samples - late]]
+        coded, usable = _LEAD_CODE.fullmatch(channel["CodeValue"]), not _UNUSABLE.search(channel["ChannelStatus"])
+        leads.append(Lead(_name(channel), unit, rate, values, (start, turn), bool(coded), default and usable))
     return leads
+
+
+def _delay(channel: dict[str, str], rate: float) -> float:
+    """By how many samples a channel starts after its group."""
+    offset, skew, samples = (
+        number(channel[f"Channel{key}"] or "0", key) for key in ("Offset", "TimeSkew", "SampleSkew")
+    )
+    if not abs(delay := offset * rate + (samples or skew * rate)) < MAX_SAMPLES:
+        raise ValueError(f"the offset of {_name(channel)} is past the limit")
+    return delay
+
+
+def _calibrated(channel: dict[str, str], stored: np.ndarray) -> tuple[np.ndarray, str]:
+    """A channel's values and their unit."""
+    name, sensitivity = _name(channel), channel["ChannelSensitivity"]
+    if not sensitivity or "UNCALIBRATED" in channel["ChannelStatus"]:
+        return stored.astype(float), ""
+    scale = number(sensitivity, f"the sensitivity of {name}")
+    scale *= number(channel["ChannelSensitivityCorrectionFactor"] or "1", f"the correction factor of {name}")
+    return stored * scale + number(channel["ChannelBaseline"] or "0", f"the baseline of {name}"), channel["unit"]
+
+
+def _is_padding(stored: np.ndarray, padding: np.ndarray, rate: float) -> np.ndarray:
+    """Where the padding value marks a gap. One that the signal takes too, such as 0, does so only at the ends."""
+    marked = np.isin(stored, padding)
+    real = np.flatnonzero(~marked)
+    if marked.any() and len(real) and stored[real].min() <= padding[0] <= stored[real].max():
+        marked[real[0] : real[-1]] = False
+        for run in (marked[: real[0]], marked[real[-1] + 1 :]):
+            run &= len(run) >= _MIN_PADDING * rate
+    return marked
 
 
 def _name(channel: dict[str, str]) -> str:
@@ -123,5 +185,5 @@ def _name(channel: dict[str, str]) -> str:
         words = re.sub(r"(?i)^(e[ck]g[ _]?)?(lead[ _]?)?", "", words)
         if match := re.match(r"(?i)(I{1,3}|-?aV[RLF]|V\dR?)\s*($|[,(])", words):
             return standard_name(match[1])
-    code = re.fullmatch(r"(?:5\.6\.3-9-|2:)(\d{1,3})", channel["CodeValue"])
+    code = _LEAD_CODE.fullmatch(channel["CodeValue"])
     return (code and _LEADS.get(int(code[1]))) or channel["ChannelLabel"] or channel["CodeMeaning"]

@@ -1,37 +1,87 @@
 """From a folder to the records in it."""
 
+import errno
 import os
 import re
+import stat
+from collections import deque
 from pathlib import Path
 
 from .._result_files import is_result_table
 from .formats import SUFFIXES, TEXT, shows_recording
 from .packing import head_of
-from .paths import local_path, record_name
+from .paths import local_path, record_name, warn
 from .text_format import is_index, is_prose
 from .wfdb_format import is_header, parts_of
+from .xml_formats import root_of
 
 _NOT_RECORDINGS = re.compile(r"readme.*|licen[cs]e|records|annotators|(sha\d+|md5)sums", re.IGNORECASE)
+_LIKE_RECORDINGS = {".dat", ".ecg", ".scp", ".mwf", ".gdf", ".atc", ".h5", ".hdf5"}  # suffixes that no reader claims
 
 
 def find_records(folder: str | os.PathLike[str]) -> list[Path]:
-    """The sorted paths of the recordings in `folder` and below it, one for each record."""
+    """Find the recordings in a folder and below it, through links too.
+
+    Args:
+        folder: A local folder.
+
+    Returns:
+        The sorted paths, one for each record.
+
+    Warns:
+        UserWarning: Once for each thing that may be or hold a recording and is passed over, such as a link that
+            leads nowhere or a folder that cannot be listed.
+    """
     root = local_path(folder)
     if not root.is_dir():
         raise FileNotFoundError(f"{root}: no such folder")
-    files: set[Path] = set()
-    for parent, folders, names in os.walk(root):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        files.update(Path(parent, name) for name in names if not name.startswith("."))
+    files, faults = _walk(root)
     parts = {part for path in files if is_header(path) for part in parts_of(path)}
-    return sorted(filter(_is_recording, files - parts))
+    records = sorted(filter(_is_recording, files - parts))
+    faults |= {path: why for path in files - parts - set(records) if (why := _why_unread(path))}
+    for path, why in sorted(faults.items()):
+        if not _NOT_RECORDINGS.fullmatch(record_name(path)):
+            warn(path, [f"not read: {why}"])
+    return records
+
+
+def _walk(root: Path) -> tuple[set[Path], dict[Path, str]]:
+    """The files below `root` that are not hidden, and what else was met there, with its fault."""
+    files: set[Path] = set()
+    faults: dict[Path, str] = {}
+    seen: set[Path] = set()
+    above = root.resolve().parents
+    waiting = deque([root])
+    while waiting:
+        path = waiting.popleft()
+        try:
+            mode = path.stat().st_mode
+            if stat.S_ISREG(mode):
+                files.add(path)
+            elif not stat.S_ISDIR(mode):
+                faults |= {path: "it is no regular file"} if _suffix(path) in SUFFIXES else {}
+            elif (real := path.resolve()) in above:
+                faults[path] = "it links to a folder above the one searched"
+            elif real not in seen:
+                seen.add(real)
+                # Links come last, so that a folder which is also linked keeps its own name.
+                for entry in sorted(entry for entry in path.iterdir() if not entry.name.startswith(".")):
+                    (waiting.append if entry.is_symlink() else waiting.appendleft)(entry)
+        except OSError as error:
+            is_dangling = error.errno in (errno.ENOENT, errno.ELOOP)
+            faults[path] = "the link leads nowhere" if is_dangling else str(error.strerror).lower()
+    return files, faults
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def _is_recording(path: Path) -> bool:
     """Whether a file is a recording by its suffix, even if it is damaged, or by its content under any other."""
-    if _NOT_RECORDINGS.fullmatch(record_name(path)) or not path.is_file():
+    if _NOT_RECORDINGS.fullmatch(record_name(path)):
         return False
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    suffix = _suffix(path)
     if suffix in SUFFIXES and suffix not in TEXT.suffixes:
         return True
     try:
@@ -42,3 +92,18 @@ def _is_recording(path: Path) -> bool:
         return True
     is_other_text = suffix not in SUFFIXES or is_result_table(path) or is_index(head)
     return not is_other_text and not (suffix == ".txt" and is_prose(head))
+
+
+def _why_unread(path: Path) -> str:
+    """Why a file that is named as a recording may be was not taken for one, or "" if it is plainly something else."""
+    if (suffix := _suffix(path)) not in (".xml", "", *_LIKE_RECORDINGS):  # DICOM files often have no suffix
+        return ""
+    try:
+        head = head_of(path)
+    except (OSError, ValueError) as error:
+        return str(getattr(error, "strerror", error)).lower()
+    if not head:
+        return "the file is empty"
+    if suffix == ".xml" and not root_of(head):
+        return "the file is not XML"
+    return "no WFDB header names it, and its first bytes show no format that is read" * (suffix in _LIKE_RECORDINGS)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .columns import Column, as_rows, open_columns
+from .columns import Column, Rates, as_rows, open_columns
 from .decoding import parsing
 from .source import MAX_CHANNELS, Source
 from .units import split_unit
@@ -23,4 +23,4 @@ def open_npy(path: Path, fs: float | None) -> Source:
     if len(signals) > MAX_CHANNELS:
         raise ValueError(f"the array's {len(signals):,} columns are past the limit of {MAX_CHANNELS}")
     columns = [Column(*split_unit(name), row) for name, row in signals]
-    return open_columns(columns, fs, [])
+    return open_columns(columns, fs, Rates())

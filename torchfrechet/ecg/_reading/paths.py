@@ -16,10 +16,12 @@ def local_path(path: str | os.PathLike[str]) -> Path:
 
 
 def beside(path: Path, name: str) -> Path:
-    """The file `name` in the folder of `path`, in the letter case in which it exists: copying may have changed that."""
+    """The file `name` in or below the folder of `path`, in whatever letter case copying has left it."""
+    if Path(name).anchor or ".." in Path(name).parts:
+        raise ValueError(f"{name[:40]!r} must be a file in this folder or below it")
     stem, dot, suffix = name.rpartition(".")
     names = (name, stem + dot + suffix.upper(), stem + dot + suffix.lower(), name.upper(), name.lower())
-    return next(filter(Path.is_file, map(path.with_name, names)), path.with_name(name))
+    return next(filter(Path.is_file, map(path.parent.joinpath, names)), path.parent / name)
 
 
 def record_name(path: str | os.PathLike[str]) -> str:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from .channels import Channel, channel_names, choose_channels
+from .channels import Channel, channel_names, choose_channels, listed
 from .record import Record
+from .screening import screen
 from .units import millivolts
 
 MAX_SAMPLES = 600_000_000  # over all leads: a day of 12 leads at 500 Hz fits
@@ -36,6 +38,16 @@ class Source:
     recorded: Sequence[tuple[float, float]] = ((0, math.inf),)
 
 
+def in_turn(sources: Sequence[Source]) -> Source:
+    """One source of several recordings, each a strip."""
+    places = [(strip, i) for strip, source in enumerate(sources) for i in range(len(source.channels))]
+
+    def fill(out: np.ndarray, chosen: list[int], first: int) -> None:
+        sources[places[chosen[0]][0]].fill(out, [places[i][1] for i in chosen], first)
+
+    return Source([sources[strip].channels[i]._replace(strip=strip) for strip, i in places], fill)
+
+
 def agree(fs: float, other: float) -> bool:
     """Whether two rates are the same but for rounding and a clock's drift."""
     return math.isclose(fs, other, rel_tol=0.01)
@@ -59,33 +71,37 @@ def overlaps(pieces: Iterable[tuple[int, int]], first: int, count: int) -> Itera
 
 def load(source: Source, name: str, fs: float | None, leads: Sequence[str] | None, start: float, stop: float) -> Record:
     """Read the chosen leads of `source` between two times in seconds, in mV where their unit is known."""
-    chosen, others = choose_channels(source.channels, leads)
-    names = channel_names(source.channels)
-    if others:
-        listed = ", ".join(names[i] for i in others[:12]) + ", ..." * (len(others) > 12)
-        source.warnings.append(f"the file holds several recordings; for the others ({listed}) pass --leads (leads=)")
-    rate = source.channels[chosen[0]].fs
+    choice, names = choose_channels(source.channels, leads), channel_names(source.channels)
+    if others := listed(names, choice.elsewhere):
+        source.warnings.append(f"the file holds several recordings; for the others ({others}) pass --leads (leads=)")
+    rate = source.channels[choice.channels[0]].fs
     if not MIN_FS <= rate <= MAX_FS:
         raise ValueError(f"the sampling rate must be between {MIN_FS:g} and {MAX_FS:g} Hz, got {rate:g}")
     if fs is not None and not agree(fs, rate):
         raise ValueError(f"the file gives a sampling rate of {rate:g} Hz, not {fs:g}; leave out --fs (fs=)")
 
-    samples = max(source.channels[i].samples for i in chosen)
+    samples = max(source.channels[i].samples for i in choice.channels)
     first, last = (round(min(time * rate, samples)) for time in (start, stop))
     if first >= last:
         raise ValueError(f"there are no samples from {start:g} s on; the record lasts {samples / rate:g} s")
+    chosen, warnings = screen(choice, names, rate, samples, partial(_read, source, choice.channels))
+    source.warnings.extend(warnings)
     if (size := len(chosen) * (last - first)) > MAX_SAMPLES:
         raise ValueError(f"{size:,} samples are past the limit of {MAX_SAMPLES:,}; {_PASS_SPAN} or --leads (leads=)")
     present = sum(max(0, min((at + length) * rate, last) - max(at * rate, first)) for at, length in source.recorded)
     if is_mostly_gaps(missing := last - first - present, present):
         raise ValueError(f"{missing:,.0f} missing samples are past the limit for gaps; {_PASS_SPAN}")
 
-    signal = np.full((len(chosen), last - first), np.nan)
-    scales = [millivolts(source.channels[i].unit) for i in chosen]
+    signal = _read(source, chosen, first, last - first)
+    units = ["mV" if millivolts(source.channels[i].unit) else "unknown" for i in chosen]
+    return Record(signal, float(fs or rate), [names[i] for i in chosen], units, name, first, rate if fs else None)
+
+
+def _read(source: Source, chosen: list[int], first: int, count: int) -> np.ndarray:
+    signal = np.full((len(chosen), count), np.nan)
     with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is a gap
         source.fill(signal, chosen, first)
-        for lead, scale in zip(signal, scales, strict=True):
-            lead *= scale or 1.0
+        for lead, i in zip(signal, chosen, strict=True):
+            lead *= millivolts(source.channels[i].unit) or 1.0
             lead[np.isinf(lead)] = np.nan
-    units = ["mV" if scale else "unknown" for scale in scales]
-    return Record(signal, float(fs or rate), [names[i] for i in chosen], units, name, first, rate if fs else None)
+    return signal

@@ -1,6 +1,5 @@
 """Leads that are decoded whole, as those of an electrocardiograph's files are."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,16 +22,18 @@ class Lead(NamedTuple):
     fs: float
     values: np.ndarray
     start: object = 0
+    coded: bool = False  # whether the format says that it is an ECG lead
+    default: bool = True  # False if it is read only by name
 
 
 def open_leads(leads: Sequence[Lead], warnings: Sequence[str] = ()) -> Source:
     """Offer `leads`, the longest strip first, and on request the limb leads that follow from its leads I and II."""
     strips: dict[object, int] = {}
-    leads = sorted(leads, key=lambda lead: -len(lead.values) / lead.fs if lead.fs else 0)
-    channels = [
-        Channel(name, unit, fs, len(values), strip=strips.setdefault((start, fs, len(values)), len(strips)))
-        for name, unit, fs, values, start in leads
-    ]
+    leads = sorted(leads, key=lambda lead: (not lead.default, -len(lead.values) / lead.fs if lead.fs else 0))
+    channels = []
+    for name, unit, fs, values, start, coded, default in leads:
+        strip = strips.setdefault((start, fs, len(values)), len(strips))
+        channels.append(Channel(name, unit, fs, len(values), default=default, strip=strip, coded=coded))
     terms = [{i: 1.0} for i in range(len(leads))]
     stored = {channel.name: i for i, channel in enumerate(channels) if not channel.strip}
     sizes = {stored[name]: millivolts(leads[stored[name]].unit) or 0 for name in ("I", "II") if name in stored}
@@ -46,8 +47,3 @@ def open_leads(leads: Sequence[Lead], warnings: Sequence[str] = ()) -> Source:
             lead[:] = sum(weight * leads[j].values[first : first + len(lead)] for j, weight in terms[i].items())
 
     return Source(channels, fill, list(warnings))
-
-
-def standard_name(name: str) -> str:
-    """A lead's name as cardiologists spell it: `AVR` is `aVR`."""
-    return re.sub(r"(?i)^(-?)av([rlf])$", lambda match: f"{match[1]}aV{match[2].upper()}", name.strip())

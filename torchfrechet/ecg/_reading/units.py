@@ -32,7 +32,7 @@ def _symbol(unit: str) -> str:
 
 def millivolts(unit: str) -> float | None:
     """The size of `unit` in mV, or None if it is no known voltage."""
-    return _MILLIVOLTS.get(_symbol(unit))
+    return _MILLIVOLTS.get(_symbol(unit).replace(" ", ""))
 
 
 def seconds(unit: str) -> float | None:

@@ -5,8 +5,8 @@ import re
 from contextlib import suppress
 from itertools import islice
 
-from ..channels import is_ecg
 from ..decoding import as_text
+from ..names import is_ecg
 from ..source import MAX_CHANNELS
 from .cells import is_number
 

@@ -2,8 +2,10 @@
 
 import json
 import re
+from collections import defaultdict
 
-from ..channels import is_ecg
+from ..columns import Rates
+from ..names import are_names, is_ecg, is_other
 from ..units import HERTZ, UNIT_KEY, is_unit, millivolts, seconds, split_unit
 from .cells import is_clock, is_number
 from .layout import Layout, cells_of
@@ -19,31 +21,48 @@ _VALUE = r"(?<![\d.])(\d{1,2}[ \xa0\u202f']\d{3}|\d+,\d+(?= ?k?h)|(?<!,)\d+,\d+|
 _KEYED_RATE = re.compile(rf"(?:{_RATE_KEY})(?:[\W_]|in|is|of|k?hz|hertz)*?{_VALUE}")
 _BARE_RATE = re.compile(rf"{_VALUE}\s*(?:{'|'.join(HERTZ).lower()}|samples? ?(?:/|per) ?s|sps\b)")
 _FILTER = re.compile(r"filter|notch|mains|pass|band|cut|[滤濾]波|フィルタ|필터|фильтр")
+# A rate is only a guess under a key that does not say "sampling", or that is about something else.
+_VAGUE = re.compile(
+    r"\W*(rate|frequency|interval)|.*\b(orig\w*|native|previous|before|video|audio|stim\w*|imu|max\w*)\b"
+)
 _INTERVAL = re.compile(r"(?:sampl\w*[ _](?:interval|period)|^\W*interval|^'(?=\S+ sec'))\W*?(\d+(?:[.,]\d+)?) ?(\w+)")
 _PER_SAMPLE = re.compile(r"(\d+(?:[.,]\d+)?(?:e-?\d+)?) ?(\w+) ?(?:/|per) ?sample\b")
 _MAX_PAIR = 1000  # characters; the pattern is slow on a long line
 _PAIR = re.compile(r"[#%\s\"']*([^,;:=\t|]+?)[\"']?\s*[,;:=\t|]\s*[\"']?([^,;:=\t|]+?)[\"',;|\s]*")
 _METADATA_KEY = re.compile(r"patient|name|subject|device|sex|gender|comment|note|operator", re.IGNORECASE)
 _LEAD_KEY = re.compile(r"lead|ableitung|d.rivation|derivaci.n|derivazione|afleiding|channel", re.IGNORECASE)
+_NAME_KEY = re.compile(r"label|name|title|lead|channel|signal|column|desc|^ch ?\d", re.IGNORECASE)
 _LIST = re.compile(
-    r"[#%\s]*(?:(?P<names>labels?|columns|channels|leads)|units?)\s*(?::=|[:=])\s*(?P<list>.*\S)\s*", re.I
+    r"[#%\s]*(?:(?P<names>(?:(?:channel|signal|lead) ?)?(?:label|name|title)s|label|columns|channels|signals|leads)"
+    r"|units?)\s*(?::=|[:=])\s*(?P<list>.*\S)\s*",
+    re.IGNORECASE,
 )
 
 
-def stated_rates(lines: list[str]) -> list[float]:
-    """The sampling rates in Hz that `lines` state."""
-    rates = []
+def find_rates(lines: list[str]) -> Rates:
+    """The sampling rates that `lines` give."""
+    stated: list[float] = []
+    guessed: list[float] = []
     for line in map(str.lower, lines):
-        matches = list(_KEYED_RATE.finditer(line))
-        for match in matches if matches or _FILTER.search(line) else _BARE_RATE.finditer(line):
+        keyed = list(_KEYED_RATE.finditer(line))
+        for match in keyed if keyed or _FILTER.search(line) else _BARE_RATE.finditer(line):
+            if millivolts("".join(line[match.end() :].split()[:1])):
+                continue  # FS also stands for full scale
             rate = float(re.sub(r"[\s']", "", match[1]).replace(",", "."))
             in_khz = "khz" in line[match.start() : match.end() + 4]
             grouped = re.fullmatch(r"\d\d?[.,]000|\d[.,]\d{3}", match[1]) and rate < 20  # 1,000 Hz
-            rates.append(round(rate * 1000, 6) if in_khz or grouped else rate)
+            is_sure = (keyed or re.search("sample|sps", match[0])) and not _is_vague(line[: match.start(1)])
+            (stated if is_sure else guessed).append(round(rate * 1000, 6) if in_khz or grouped else rate)
         if (interval := _INTERVAL.search(line) or _PER_SAMPLE.search(line)) and (unit := seconds(interval[2])):
             step = float(interval[1].replace(",", ".")) * unit
-            rates += [round(1 / step, 3)] if step else []
-    return [rate for rate in rates if rate]
+            (guessed if _is_vague(line[: interval.start(1)]) else stated).extend([round(1 / step, 3)] if step else [])
+    return Rates([rate for rate in stated if rate], guessed)
+
+
+def _is_vague(key: str) -> bool:
+    """Whether the words before a rate leave doubt that it is the ECG's sampling rate, as "PPG sample rate" does."""
+    subject = re.sub(_RATE_KEY, "", re.split(r"[,;|{]\s*(?=[^\W\d])", key)[-1])
+    return bool(_VAGUE.match(key)) or (is_other(subject) and not re.search("e[ck]g", subject))
 
 
 def listed_channels(lines: list[str]) -> list[tuple[str, str]]:
@@ -67,11 +86,14 @@ def column_labels(lines: list[str], layout: Layout) -> tuple[list[tuple[str, str
         above = [cell for line in lines[-3:] for cell in cells_of(line, layout.delimiter)[:1] if seconds(cell)]
         return [("time", "".join(above[-1:]))] * (layout.width - len(listed)) + listed, ""
 
+    if names := _repeated_names(lines, layout.width):
+        return [("", "")] * (layout.width - len(names)) + [split_unit(name) for name in names], ""
+
     name = unit = ""
     rows: list[list[str]] = []
     lists: dict[bool, list[str]] = {}
     for line in lines:
-        if (match := _LIST.fullmatch(line)) and len(items := _items(match["list"], layout.width)) == layout.width:
+        if (match := _LIST.fullmatch(line)) and (items := _items(match["list"], layout.width)):
             lists[bool(match["names"])] = items
             rows = [] if match["names"] else rows  # what stood above was a title
             continue
@@ -98,10 +120,23 @@ def column_labels(lines: list[str], layout: Layout) -> tuple[list[tuple[str, str
     return [(label, own or below.strip("()[]-")) for (label, own), below in zip(labels, units, strict=False)], unit
 
 
-def _items(text: str, count: int) -> list[str]:
-    """The words of a list such as `Labels:= ECG EDA`, which is parted by spaces only if that gives `count` of them."""
-    items = [item.strip(" '\"[]") for item in re.split(r"[\t,;]", text.rstrip(",;"))]
-    return [item for item in (items if len(items) == count else text.split()) if not is_number(item)]
+def _repeated_names(lines: list[str], width: int) -> list[str]:
+    """The names under a key that comes once for each signal, as `Label: V1` or `Channel 2 name = ABP` does."""
+    values: dict[str, list[str]] = defaultdict(list)
+    for line in lines:
+        if (pair := _PAIR.fullmatch(line[:_MAX_PAIR].rstrip())) and _NAME_KEY.search(pair[1]):
+            values[re.sub(r"\d", "", pair[1])].append(pair[2])
+    found = [names for names in values.values() if width - len(names) in (0, 1) and are_names(names)]
+    return next((names for names in found if not all(map(is_unit, names))), [])
+
+
+def _items(text: str, width: int) -> list[str]:
+    """A word for each column from a list such as `Labels:= ECG EDA`, which may pass over the first. Else none."""
+    parted = [item.strip(" '\"[]") for item in re.split(r"[\t,;]", text.rstrip(",;"))]
+    for items in (parted, text.split()):
+        if len(items) == width and not any(map(is_number, items)):
+            return items
+    return ["", *parted] if len(parted) == width - 1 and are_names(parted) else []
 
 
 def _header_cells(line: str, layout: Layout) -> list[str] | None:

@@ -1,5 +1,6 @@
 """Turn the rows of a text table into numbers."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice, zip_longest
@@ -10,17 +11,20 @@ from .cells import decimal_marks, is_number, to_number, to_seconds, trim
 from .layout import Layout, is_comment, split
 
 LINES = 20_000  # parsed at a time; the first so many decide the layout
+_HEADING = re.compile(r"[#%/\s\"']*([^\W\d_][^\d:=,;\t\n]*)")  # the words with which a line of a header begins
 _MAX_FOOTER = 50  # lines
 _MAX_SPACING = 3  # more empty rows together than this are missing samples
 
 
-def read_rows(head: list[str], rest: Iterator[str], layout: Layout) -> np.ndarray:
+def read_rows(head: list[str], rest: Iterator[str], layout: Layout, preamble: list[str]) -> np.ndarray:
     """The table's values, `(len(layout.kinds), rows)`. A footer is dropped; any other stray text is an error."""
     blocks: list[np.ndarray] = []
     blanks: list[np.ndarray] = []
     faults: dict[int, str] = {}  # by row, its first cell that is no value
+    headings = {match[1] for line in preamble if (match := _HEADING.match(line))}
     for lines in chain([head], iter(lambda: list(islice(rest, LINES)), [])):
         offset = sum(map(len, blanks))
+        _refuse_blocks(lines, headings, layout.start + offset + 1)
         columns = _split_columns(lines, layout, layout.start + offset + 1)
         if not blocks:
             marks = decimal_marks([[trim(cell) for cell in cells] for cells in columns])
@@ -42,6 +46,21 @@ def read_rows(head: list[str], rest: Iterator[str], layout: Layout) -> np.ndarra
     if faults and (min(faults) < end or len(faults) > _MAX_FOOTER):
         raise ValueError(f"line {layout.start + min(faults) + 1}: {faults[min(faults)][:40]!r} is not a number or time")
     return np.concatenate(blocks, axis=1)[:, :end][:, _kept(blank[:end])]
+
+
+def _refuse_blocks(lines: list[str], headings: set[str], first_line: int) -> None:
+    """Refuse a table amid which the header comes again: its rows would pass for one unbroken recording."""
+    again = {
+        match[1]: row for row, line in enumerate(lines) if (match := _HEADING.match(line)) and match[1] in headings
+    }
+    if not again or len(again) < min(2, len(headings)):
+        return
+    if any(re.match(r"\W*\d", line) and not is_comment(line) for line in lines[max(again.values()) + 1 :]):
+        advice = "save them with save -v7" if "Created by Octave " in headings else "give each a file of its own"
+        line = first_line + min(again.values())
+        raise ValueError(
+            f"line {line}: the header comes again, so the file holds several blocks or variables; {advice}"
+        )
 
 
 def _split_columns(lines: list[str], layout: Layout, first_line: int) -> list[Sequence[str]]:

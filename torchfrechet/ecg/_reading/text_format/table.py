@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..channels import is_ecg
 from ..columns import Column, open_columns
 from ..decoding import find_encoding
+from ..names import is_ecg
 from ..packing import head_of
 from ..source import MAX_CHANNELS, Source
 from ..units import millivolts
 from .cells import unwrap_clock
 from .layout import Layout, find_delimiter, find_layout
-from .preamble import column_labels, listed_channels, stated_rates
+from .preamble import column_labels, find_rates, listed_channels
 from .rows import LINES, read_rows
 from .wide import check_width, is_packed, open_packed, upright
 
@@ -35,7 +35,7 @@ def open_text(path: Path, fs: float | None) -> Source:
             preamble, head = head[: layout.start], head[layout.start :]
             labels, unit = column_labels(preamble, layout)
             layout = _add_sparse_columns(layout, labels)
-            values = read_rows(head, rest, layout)
+            values = read_rows(head, rest, layout, preamble)
     except csv.Error as error:
         raise ValueError(f"the file is no table of numbers ({error})") from error
     claimed = _count_in_first_row(values) if listed_channels(preamble) else 0
@@ -52,7 +52,7 @@ def open_text(path: Path, fs: float | None) -> Source:
     ]
     if not columns:
         raise ValueError("the file holds no table of numbers")
-    source = open_columns(columns, fs, stated_rates(preamble), unit)
+    source = open_columns(columns, fs, find_rates(preamble), unit)
     if claimed > values.shape[1]:
         source.warnings.append(f"the file is cut short: it holds {values.shape[1]:,} of {claimed:,} rows")
     return source

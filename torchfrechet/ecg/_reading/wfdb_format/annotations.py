@@ -13,7 +13,8 @@ from .header import read_header
 
 BEAT_SYMBOLS = tuple("NLRBAaJSVrFejnE/fQ?")
 _SYMBOLS = ' NLRaVFJASEj/Q~ | sT*D"=pB^t+u?![]en@xf()r'  # by code
-_NOTE, _SKIP, _AUX = 22, 59, 63  # the codes between the last two set fields that we do not need
+_NOTE, _SKIP, _CHANNEL, _AUX = 22, 59, 62, 63  # 60 and 61 set fields that we do not need
+_SAME_BEAT = 0.15  # s within which marks on different channels are of one beat, as in ANSI/AAMI EC57
 _MAX_BYTES = 20_000_000  # three months of beats
 
 
@@ -21,20 +22,31 @@ def read_peaks(path: str | os.PathLike[str], annotator: str, fs: float) -> np.nd
     """The beats that an annotator marked in the record `path`, as increasing sample indices at `fs` Hz.
 
     `annotator` is the annotation file's suffix, such as `"atr"`. Indices count from the start of the whole record.
+    A beat that is marked on several channels counts once, where the channel with the most marks has it.
     """
-    samples, symbols = read_annotations(path, annotator, fs)
-    peaks = np.unique(samples[np.isin(symbols, BEAT_SYMBOLS)])
-    if not len(peaks):
+    samples, symbols, channels = _read(path, annotator, fs)
+    is_beat = np.isin(symbols, BEAT_SYMBOLS)
+    if not is_beat.any():
         raise ValueError(f"{_find_file(local_path(path), annotator)}: the file marks no beats")
+    by_channel = [np.unique(samples[is_beat & (channels == channel)]) for channel in np.unique(channels)]
+    peaks, *others = sorted(by_channel, key=len, reverse=True)
+    for marks in others:
+        before, after = (np.searchsorted(peaks, marks + side * _SAME_BEAT * fs) for side in (-1, 1))
+        peaks = np.union1d(peaks, marks[before == after])
     return peaks
 
 
 def read_annotations(path: str | os.PathLike[str], annotator: str, fs: float) -> tuple[np.ndarray, np.ndarray]:
     """The sample index at `fs` Hz and the symbol of each of an annotator's marks, beats or not, in the file's order."""
+    return _read(path, annotator, fs)[:2]
+
+
+def _read(path: str | os.PathLike[str], annotator: str, fs: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each mark's sample, symbol and channel."""
     file = _find_file(local_path(path), annotator)
     with naming(file):
         check_size(file.stat().st_size, _MAX_BYTES, "an annotation file")
-        times, codes, notes, is_whole = _decode(file.read_bytes())
+        times, codes, channels, notes, is_whole = _decode(file.read_bytes())
         symbols = dict(enumerate(_SYMBOLS))
         rate = None
         for note in notes:
@@ -44,13 +56,13 @@ def read_annotations(path: str | os.PathLike[str], annotator: str, fs: float) ->
                 symbols[int(match[1])] = match[2]
         if not rate:
             header = beside(file, f"{file.stem}.hea")
-            rate = read_header(header).fs if header.is_file() else fs
+            rate = read_header(header, fs).fs if header.is_file() else fs
         if not rate > 0 or min(times, default=0) < 0:
             raise ValueError("not a valid WFDB annotation file: its times are negative")
     if not is_whole:
         warn(file, ["the annotation file is cut short or damaged: it does not end with its end mark"])
     samples = np.rint(np.array(times) * (fs / rate)).astype(np.int64)
-    return samples, np.array([symbols.get(code, " ") for code in codes], dtype=str)
+    return samples, np.array([symbols.get(code, " ") for code in codes], dtype=str), np.array(channels)
 
 
 def _find_file(record: Path, annotator: str) -> Path:
@@ -64,13 +76,14 @@ def _find_file(record: Path, annotator: str) -> Path:
     return file
 
 
-def _decode(data: bytes) -> tuple[list[int], list[int], list[str], bool]:
-    """The marks' times and codes, the notes at time 0 that describe the file, and whether it ends as it should."""
+def _decode(data: bytes) -> tuple[list[int], list[int], list[int], list[str], bool]:
+    """The marks' times, codes and channels, the opening notes that describe the file, and whether it ends well."""
     words = np.frombuffer(data, "<u2", len(data) // 2).tolist()
     times: list[int] = []
     codes: list[int] = []
+    channels: list[int] = []
     notes = []
-    time = at = 0
+    time = at = channel = 0
     is_opening_note = False
     while at < len(words) and words[at]:
         code, value = divmod(words[at], 1024)
@@ -82,10 +95,15 @@ def _decode(data: bytes) -> tuple[list[int], list[int], list[str], bool]:
             if is_opening_note:
                 notes.append(data[2 * at : 2 * at + value].decode("latin-1").rstrip("\0"))
             at += (value + 1) // 2
+        elif code == _CHANNEL:  # of the mark before, and of all later ones
+            channel = value
+            if channels and not is_opening_note:
+                channels[-1] = channel
         elif code < _SKIP:
             time += value
             is_opening_note = code == _NOTE and time == 0
             if code and not is_opening_note:
                 times.append(time)
                 codes.append(code)
-    return times, codes, notes, at < len(words) and not data[2 * at :].strip(b"\0\x1a")
+                channels.append(channel)
+    return times, codes, channels, notes, at < len(words) and not data[2 * at :].strip(b"\0\x1a")

@@ -52,12 +52,12 @@ def is_header(path: Path) -> bool:
     return path.suffix.lower() == ".hea"
 
 
-def read_header(path: Path) -> Header:
-    """The header in the file `path`."""
+def read_header(path: Path, fs: float | None = None) -> Header:
+    """The header in the file `path`. If it gives no rate, that of its fastest signal is `fs`, or else the default."""
     first, *lines = _lines(path) or [""]
     if not (record := _RECORD.fullmatch(first)):
         raise ValueError(f"not a valid WFDB header: {path.name} must begin with a name and a number of signals")
-    rate, frames = (record[3] or str(_DEFAULT_FS)).partition("/")[0], record[4] or "0"
+    rate, frames = (record[3] or str(fs or _DEFAULT_FS)).partition("/")[0], record[4] or "0"
     if not (re.fullmatch(_REAL, rate) and 0 < float(rate) < math.inf and re.fullmatch(r"\d{1,30}(\.0*)?", frames)):
         raise ValueError(f"the first line of {path.name} must give a positive sampling rate and length, in digits")
     kind = "segments" if record["segments"] else "signals"
@@ -72,7 +72,9 @@ def read_header(path: Path) -> Header:
     header = Header(path, float(rate), int(frames.partition(".")[0]), [], [])
     if kind == "segments":
         return header._replace(segments=[_segment(line) for line in lines[:count]])
-    return header._replace(signals=[_signal(line) for line in lines[:count]])
+    signals = [_signal(line) for line in lines[:count]]
+    per_frame = max((signal.per_frame for signal in signals), default=1) if fs and not record[3] else 1
+    return header._replace(fs=header.fs / per_frame, signals=signals)
 
 
 def parts_of(path: Path) -> list[Path]:
@@ -101,8 +103,8 @@ def _segment(line: str) -> tuple[str, int]:
 
 def _signal(line: str) -> Signal:
     file, storage, gain, rest = [*line.split(None, 3), "", "", ""][:4]
-    if not (match := _STORAGE.fullmatch(storage)) or "/" in file:
-        raise ValueError(f"not a valid WFDB header: {line[:40]!r} must give a file in this folder and its format")
+    if not (match := _STORAGE.fullmatch(storage)):
+        raise ValueError(f"not a valid WFDB header: {line[:40]!r} must give a file and its format")
     code, per_frame, skew, offset = (int(field or 0) for field in match.groups())
     # Writers leave out numbers before the name, though the specification does not let them.
     if gain[:1].isalpha() and not re.match(r"(?i)(nan|inf)\b", gain) and not re.match(r"[-\d]", rest):
@@ -119,7 +121,7 @@ def _signal(line: str) -> Signal:
     size, unit = float(calibration[1] or 0), calibration[3] or "mV"
     zero = fields[1] if len(fields) > 1 else 0.0
     return signal._replace(
-        unit=unit if size or not millivolts(unit) else "",  # a gain of 0 means that it is not calibrated
+        unit=unit if size or not millivolts(unit) else "",  # a gain of 0 is uncalibrated, and read as the default
         gain=size or _DEFAULT_GAIN,
         baseline=float(calibration[2] or calibration[4] or zero),
         initial=fields[2] if len(fields) > 2 else zero,

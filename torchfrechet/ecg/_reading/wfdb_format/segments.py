@@ -15,17 +15,17 @@ from .signals import channels_of, open_signals
 
 def open_wfdb(path: Path, fs: float | None) -> Source:
     """Open the record whose header is `path`."""
-    header = read_header(path)
-    return _open_segments(header) if header.segments else open_signals(header, [])
+    header = read_header(path, fs)
+    return _open_segments(header, fs) if header.segments else open_signals(header, [])
 
 
-def _open_segments(header: Header) -> Source:
+def _open_segments(header: Header, fs: float | None) -> Source:
     """Open every segment, so that no length is believed that the signal files do not bear out."""
     *starts, frames = accumulate((length for _, length in header.segments), initial=0)
     if header.frames not in (0, frames):
         raise ValueError(f"the header claims {header.frames:,} samples, but its segments hold {frames:,}")
     names = dict.fromkeys(name for name, _ in header.segments if name != "~")
-    headers = {name: read_header(beside(header.path, f"{name}.hea")) for name in names}
+    headers = {name: read_header(beside(header.path, f"{name}.hea"), fs) for name in names}
     if not headers or any(part.segments for part in headers.values()):
         raise ValueError("the header must list segments that are plain records")
     # A first segment of no length only lists the signals, and then the others may hold any of them.

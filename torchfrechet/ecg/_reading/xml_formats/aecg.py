@@ -9,8 +9,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ..decoding import number
+from ..names import standard_name
 from ..source import Source
-from ..strips import ONLY_MEDIANS, Lead, open_leads, standard_name
+from ..strips import ONLY_MEDIANS, Lead, open_leads
 from ..units import millivolts, seconds
 from .document import parse
 
@@ -27,13 +28,15 @@ def open_aecg(path: Path, fs: float | None) -> Source:
         raise ValueError(ONLY_MEDIANS)
     leads = []
     for i, series in enumerate([series for series in rhythms if series.tag == "series"] or rhythms):
-        pieces: dict[tuple[str, str, float], list[_Piece]] = defaultdict(list)
-        for sequences in series.iterfind("component/sequenceSet"):
+        pieces: dict[tuple[str, str, float, bool, int | None], list[_Piece]] = defaultdict(list)
+        for j, sequences in enumerate(series.iterfind("component/sequenceSet")):
             start, together = _read_set(sequences.findall("component/sequence"))
             for lead in together:
-                pieces[lead.name, lead.unit, lead.fs].append((start, lead.values))
-        for (name, unit, rate), parts in pieces.items():
-            leads += [Lead(name, unit, rate, values, (i, start)) for start, values in _join(parts, rate)]
+                # Sets that do not say when they start are taken as recorded in turn.
+                key = lead.name, lead.unit, lead.fs, lead.coded, j if start is None else None
+                pieces[key].append((start or 0.0, lead.values))
+        for (name, unit, rate, coded, turn), parts in pieces.items():
+            leads += [Lead(name, unit, rate, values, (i, turn, start), coded) for start, values in _join(parts, rate)]
     return open_leads(leads)
 
 
@@ -46,7 +49,7 @@ def _attribute(element: Element, path: str, name: str) -> str:
     return "" if found is None else found.get(name, "").strip()
 
 
-def _read_set(sequences: list[Element]) -> tuple[float, list[Lead]]:
+def _read_set(sequences: list[Element]) -> tuple[float | None, list[Lead]]:
     """The start in seconds and the leads of a sequence set."""
     times = next((sequence for sequence in sequences if _code(sequence).upper().startswith("TIME")), None)
     if times is None:
@@ -63,20 +66,23 @@ def _read_set(sequences: list[Element]) -> tuple[float, list[Lead]]:
     return _start(times), leads
 
 
-def _start(times: Element) -> float:
-    """When a sequence set starts, in seconds from any origin. 0 if it does not say, as where dates were removed."""
+def _start(times: Element) -> float | None:
+    """When a sequence set starts, in seconds from any origin. None if it does not say, as where times were masked."""
     head = _attribute(times, "value/head", "value")
     try:
         if match := re.match(r"(\d{14})(\.\d+)?", head):
             since = datetime.strptime(match[1], "%Y%m%d%H%M%S") - datetime(2000, 1, 1)
             return since.total_seconds() + float(match[2] or 0)
+        if re.fullmatch(r"(19|20)\d\d(\d\d){2,4}([-+]\d{4})?", head):  # a date that stops short of the second
+            return None
         return number(head, "the first time") * (seconds(_attribute(times, "value/head", "unit")) or 1)
     except ValueError:
-        return 0.0
+        return None
 
 
 def _read_lead(sequence: Element, rate: float) -> Lead:
-    name = standard_name(re.sub(r"(?i)^MDC_ECG_(LEAD|ELEC_POTL)_?", "", _code(sequence)))
+    name, coded = re.subn(r"(?i)^MDC_ECG_(LEAD|ELEC_POTL)_?", "", _code(sequence))
+    name = standard_name(name)
     try:
         digits = np.array(sequence.findtext("value/digits", "").split(), dtype=float)
     except ValueError:
@@ -87,8 +93,8 @@ def _read_lead(sequence: Element, rate: float) -> Lead:
     size = millivolts(unit)
     origin_size = millivolts(_attribute(sequence, "value/origin", "unit")) or size
     if size and origin_size:
-        return Lead(name, "mV", rate, digits * (scale * size) + origin * origin_size)
-    return Lead(name, unit, rate, digits * scale + origin)
+        return Lead(name, "mV", rate, digits * (scale * size) + origin * origin_size, coded=bool(coded))
+    return Lead(name, unit, rate, digits * scale + origin, coded=bool(coded))
 
 
 def _join(pieces: list[_Piece], rate: float) -> list[_Piece]:

@@ -7,8 +7,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ..decoding import number
+from ..names import standard_name
 from ..source import Source
-from ..strips import ONLY_MEDIANS, Lead, open_leads, standard_name
+from ..strips import ONLY_MEDIANS, Lead, open_leads
 from .document import from_base64, parse
 
 
@@ -20,15 +21,18 @@ def open_muse(path: Path, fs: float | None) -> Source:
         raise ValueError(ONLY_MEDIANS)
     leads: list[Lead] = []
     warnings: list[str] = []
-    for strip in strips:
+    for i, strip in enumerate(strips):
         exponent = number(_field(strip, "SampleExponent") or "0", "SampleExponent")
         rate = number(_field(strip, "SampleBase"), "SampleBase") * 10.0 ** min(exponent, 99)
         for lead in strip.iter("LeadData"):
             name = standard_name(_field(lead, "LeadID"))
-            start = [_field(strip, "WaveformStartTime"), _field(lead, "LeadTimeOffset")]
-            start.append(_field(lead, "LeadOffsetFirstSample"))
+            # Strips that do not say when they start are taken as recorded in turn.
+            offsets = [_field(lead, tag) or "0" for tag in ("LeadTimeOffset", "LeadOffsetFirstSample")]
+            start = (_field(strip, "WaveformStartTime") or i, *offsets)
             values = _samples(lead, f"lead {name}", warnings)
-            leads.append(Lead(name, _field(lead, "LeadAmplitudeUnits"), rate, values, tuple(t or "0" for t in start)))
+            leads.append(Lead(name, _field(lead, "LeadAmplitudeUnits"), rate, values, start, coded=True))
+            if _field(lead, "LeadOff").upper() == "TRUE":
+                warnings.append(f"the file marks lead {name} as off")
     return open_leads(leads, warnings)
 
 

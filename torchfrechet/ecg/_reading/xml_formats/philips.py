@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ..decoding import number, optional, parsing
+from ..names import standard_name
 from ..source import Source
-from ..strips import Lead, open_leads, standard_name
+from ..strips import Lead, open_leads
 from .document import from_base64, parse
 
 _KIND = "Philips XML"
@@ -39,9 +40,14 @@ def open_philips(path: Path, fs: float | None) -> Source:
         names = _TWELVE
     names = (names + [""] * count)[:count]
 
+    if (encoding := fact("dataencoding") or "Base64").lower() not in ("base64", "plain"):
+        raise ValueError(f"the rhythm strip is encoded as {encoding[:20]!r}, which is not read; Base64 and Plain are")
+    bits = number(fact("bitspersample", "nbitspersample") or "16", "bitspersample")
+    if encoding.lower() == "base64" and not 8 < bits <= 16:
+        raise ValueError(f"the rhythm strip is encoded in {bits:g} bits a sample, which is not read; 16 bits are")
     method = fact("compression", "compressmethod") or ("XLI" if fact("compressflag").lower() == "true" else "")
     if fact("compressflag").lower() == "false" or method.lower() in ("", "none", "uncompressed"):
-        stored = _plain(block.text or "", fact("dataencoding"), fact("signalsigned").lower() != "false", count, length)
+        stored = _plain(block.text or "", encoding, fact("signalsigned").lower() != "false", count, length)
     elif method.upper() == "XLI":
         stored = _decompress(from_base64(block.text, "the rhythm strip"), count, length)
         if names[:6] == _TWELVE[:6] or (count >= 6 and not names[0]):
@@ -50,7 +56,8 @@ def open_philips(path: Path, fs: float | None) -> Source:
         raise ValueError(f"the rhythm strip is compressed by {method[:20]!r}, which is not read; XLI is")
     resolution = fact("resolution", "signalresolution")  # µV
     values = (stored - number(fact("signaloffset") or "0", "signaloffset")) * number(resolution or "1", "resolution")
-    return open_leads([Lead(name, "uV" * bool(resolution), rate, row) for name, row in zip(names, values, strict=True)])
+    unit = "uV" * bool(resolution)
+    return open_leads([Lead(name, unit, rate, row, coded=bool(name)) for name, row in zip(names, values, strict=True)])
 
 
 def _plain(text: str, encoding: str, signed: bool, count: int, length: int) -> np.ndarray:
