@@ -12,6 +12,9 @@ from .._signal import divide
 _SAMPLE = 200  # beats that stand for a large group
 _QRS = 0.06  # s to either side of the peak, over which a beat's gain is measured
 _GAINS = (0.05, 20.0)
+_LEVEL = 0.02  # s over which the zero level is averaged: a period of 50 Hz hum
+_BEFORE_QRS = (-0.16, -0.04)  # s from the peak: before the widest QRS, and before the narrowest
+_EARLINESS = 0.75  # the price of a second, in the QRS's top speed. Twice this takes a notch in a wide QRS for the level
 
 
 def observed_mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -102,9 +105,13 @@ def settle_groups(curves: np.ndarray, group: np.ndarray, time: np.ndarray, scale
 
 
 def _isoelectric_level(mean: np.ndarray, time: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """`(leads, 1)`: the flattest 20 ms before the QRS, which lie at zero on ECG paper."""
-    width = max(round(0.02 / (time[1] - time[0])), 3)
-    search = (time >= -0.14) & (time <= max(-0.04, time[0]))
-    level = uniform_filter1d(mean, width)
-    movement = uniform_filter1d((np.gradient(divide(level, scales[:, None]), axis=1) ** 2).sum(0), width)
-    return level[:, search][:, [movement[search].argmin()]]
+    """`(leads, 1)`: the last quiet 20 ms before the QRS, which lie at zero on ECG paper.
+
+    In flutter the flattest stretch is the crest or trough of an atrial wave, so lying early has a price.
+    """
+    width = round(_LEVEL / (time[1] - time[0])) | 1
+    slopes = np.gradient(divide(uniform_filter1d(mean, width // 2 | 1), scales[:, None]), axis=1)
+    speed = np.sqrt(uniform_filter1d((slopes**2).sum(0), width).clip(0))
+    cost = divide(speed, speed[np.abs(time) <= _QRS].max()) - _EARLINESS * time
+    search = np.flatnonzero((time >= _BEFORE_QRS[0]) & (time <= max(_BEFORE_QRS[1], time[0])))
+    return uniform_filter1d(mean, width)[:, [search[cost[search].argmin()]]]
