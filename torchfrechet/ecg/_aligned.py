@@ -35,6 +35,7 @@ class AlignedBeats:
     given_groups: np.ndarray | None = None
     tracing: Tracing | None = None
     given_labels: np.ndarray | None = None
+    faults: dict[str, np.ndarray] | None = None
 
     @property
     def counts(self) -> np.ndarray:

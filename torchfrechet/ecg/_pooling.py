@@ -156,6 +156,7 @@ class Pool:
             doubt=beats.doubt,
             tracing=self.tracing,
             given_groups=beats.given_groups,
+            faults=beats.faults,
             timing_covariance=self.timing_covariance,
         )
 

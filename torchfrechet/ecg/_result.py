@@ -1,6 +1,6 @@
 """The average of a record."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -12,13 +12,22 @@ from numpy.typing import ArrayLike
 from ._aligned import AlignedBeats
 from ._labelling import Labelled, check_labels, commonest_labels, find_labels, with_given_labels
 from ._measuring import (
+    Marks,
     Measured,
+    arms_swapped,
+    beat_variance,
     check_waves,
+    corrected_qt,
+    coupling_intervals,
+    flag_leads,
     in_window,
     mark_waves,
+    measure_amplitudes,
+    measure_axes,
     measure_beats,
     measure_means,
     measure_variability,
+    residual_noise,
     with_given,
 )
 
@@ -27,8 +36,8 @@ from ._measuring import (
 class BeatAverage(AlignedBeats):
     """A record's mean beats, one for each shape of QRS, in the units of its signal.
 
-    `waves`, `intervals`, `beat_intervals` and `variability` are measured when they are first asked for. What is absent
-    or cannot be measured is NaN, and `unmeasured` says why.
+    Waves, intervals, amplitudes and quality are measured when they are first asked for. What is absent or cannot be
+    measured is NaN, and `unmeasured` and `beat_unmeasured` say why.
 
     Attributes:
         means: `(groups, leads, length)`, the largest group first. Where `support` is 0 a mean holds its nearest
@@ -59,6 +68,7 @@ class BeatAverage(AlignedBeats):
             then come in the order of these labels, whatever their size.
         tracing: The signal at a low rate, from which `labels` are found. What it holds is private.
         given_labels: `(beats,)` the labels that `with_labels` was given, `""` where none was; or None.
+        faults: The `lead_flags` that only the signal can show, or None in a result from before they were sought.
     """
 
     @property
@@ -70,20 +80,47 @@ class BeatAverage(AlignedBeats):
         return _copied(self._waves.values)
 
     @property
+    def wave_uncertainty(self) -> dict[str, np.ndarray]:
+        """The standard deviation of each of `waves`, `(groups,)` seconds; NaN for a mark that is absent or your own.
+
+        It is the marker's own doubt about where a cardiologist would put the mark.
+        """
+        return _copied(self._waves.spreads)
+
+    @property
     def intervals(self) -> dict[str, np.ndarray]:
         """`rr`, `pr`, `qrs`, `qt` and `qtc`: `(groups,)` seconds.
 
-        RR is the median time from the beat before to a beat of the group. QTc is Fridericia's, QT / ∛RR.
+        RR is the median time from the beat before to a beat of the group. QTc is Fridericia's; `qtc` has others.
         """
         return _copied(self._intervals.values)
 
     @property
-    def beat_intervals(self) -> dict[str, np.ndarray]:
-        """The same for every beat, `(beats,)` seconds: each beat's warp carries its group's marks to it.
+    def qtc(self) -> dict[str, np.ndarray]:
+        """QTc, `(groups,)` seconds: `fridericia` QT / ∛RR, `bazett` QT / √RR and `framingham` QT + 0.154 (1 - RR)."""
+        return corrected_qt(self._intervals.values["qt"], self._intervals.values["rr"])
 
-        A beat that was left out has RR alone. An interval is NaN too where a gap or a neighbour hides one of its marks.
+    @property
+    def coupling_interval(self) -> np.ndarray:
+        """`(groups,)` seconds from the beat before, for a group of early beats; NaN for any other.
+
+        Such a group has no heart rate of its own: most of its beats follow one of another group, and come early.
         """
-        return _copied(self._beat_intervals)
+        return coupling_intervals(self)
+
+    @property
+    def beat_intervals(self) -> dict[str, np.ndarray]:
+        """`intervals` for every beat, `(beats,)` seconds: each beat's warp carries its group's marks to it.
+
+        A beat that was left out has RR alone. An interval is NaN too where a gap or a neighbour hides one of its marks,
+        and where the beat has under a third of its group's P or T wave.
+        """
+        return _copied(self._beat_intervals.values)
+
+    @property
+    def beat_unmeasured(self) -> dict[str, np.ndarray]:
+        """For each name in `beat_intervals`, `(beats,)`: why it is NaN, or `""` if it is not."""
+        return _copied(self._beat_intervals.reasons)
 
     @property
     def variability(self) -> dict[str, np.ndarray]:
@@ -124,6 +161,50 @@ class BeatAverage(AlignedBeats):
             given = np.where(given == "", self.given_labels, given)
         return self._replaced(given_labels=given)
 
+    @property
+    def amplitudes(self) -> dict[str, np.ndarray]:
+        """`p`, `q`, `r`, `s`, `t`, `st_j` and `st_60`: `(groups, leads)`, signed, from the level just before the QRS.
+
+        P and T are their waves' largest deflections. Q is the lowest point before the first upward wave of the QRS, R
+        its highest point, and S the lowest after that wave; one that the QRS lacks is 0. ST is the level at the end of
+        the QRS, and 60 ms later. An amplitude is NaN where one of its marks is, or where the lead is not observed.
+        """
+        return measure_amplitudes(self, self._waves.values, self.noise)
+
+    def axes(self, leads: Sequence[str]) -> dict[str, np.ndarray]:
+        """The axes `p`, `qrs` and `t` in the frontal plane, `(groups,)` degrees: 0 is lead I, and 90 is aVF.
+
+        They lie from -180 to 180, and are NaN without the wave's marks or without two limb leads.
+
+        Args:
+            leads: The name of each lead, as in `Record.leads`. The limb leads must share one unit.
+        """
+        return measure_axes(self, self._waves.values, leads)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """`(groups, leads)` the noise left in each mean: the root mean square of its standard error over the window."""
+        return residual_noise(self, self._variance)
+
+    @property
+    def lead_flags(self) -> dict[str, np.ndarray]:
+        """`noisy`, `clipped` and `detached`: `(leads,)` bool.
+
+        A lead is noisy if its beats scatter by half as much again as the size of their mean, and clipped if it keeps
+        dwelling on its highest or lowest value. It is detached if it is a gap, flat or silent at a tenth of the beats.
+        """
+        return _copied(flag_leads(self, self._variance))
+
+    def arms_swapped(self, leads: Sequence[str]) -> bool:
+        """Whether the arm electrodes seem swapped, which turns lead I upside down. A heart on the right can too.
+
+        It is False where the leads cannot tell: that needs two limb leads, or lead I with V5 or V6.
+
+        Args:
+            leads: The name of each lead, as in `Record.leads`.
+        """
+        return arms_swapped(self, self._waves.values, leads)
+
     def with_waves(self, marks: Mapping[str, float], group: int = 0) -> "BeatAverage":
         """The same average, measured with your own marks on one group's mean.
 
@@ -150,7 +231,7 @@ class BeatAverage(AlignedBeats):
         return find_labels(self)
 
     @cached_property
-    def _waves(self) -> Measured:
+    def _waves(self) -> Marks:
         return with_given(mark_waves(self), self.given_waves or {})
 
     @cached_property
@@ -158,12 +239,16 @@ class BeatAverage(AlignedBeats):
         return measure_means(self, self._waves)
 
     @cached_property
-    def _beat_intervals(self) -> dict[str, np.ndarray]:
-        return measure_beats(self, self._waves.values)
+    def _beat_intervals(self) -> Measured:
+        return measure_beats(self, self._waves.values, self._intervals, self._variance)
+
+    @cached_property
+    def _variance(self) -> np.ndarray:
+        return beat_variance(self)
 
     @cached_property
     def _variability(self) -> Measured:
-        return measure_variability(self, self._waves.values, self._intervals, self._beat_intervals)
+        return measure_variability(self, self._waves.values, self._intervals, self._beat_intervals.values)
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds the fields alone, so that it names no private class of the measurements."""

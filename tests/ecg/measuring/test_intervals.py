@@ -46,3 +46,35 @@ def test_the_qt_of_a_noisy_record_follows_its_t_waves(synthetic):
     average = ecg.average_beats(signal + 0.01 * rng.standard_normal(signal.shape), 250)
     assert np.nanstd(average.beat_intervals["qt"] - delays) < 0.0025
     assert average.variability["sdqt"][0] == pytest.approx(delays.std(), rel=0.15)
+
+
+def test_each_formula_corrects_qt_as_published(made):
+    qtc = made(np.zeros(5), rr=0.64).qtc
+    assert {name: value[0] for name, value in qtc.items()} == pytest.approx(
+        {"fridericia": 0.46416, "bazett": 0.5, "framingham": 0.45544}, abs=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("rr", "group", "expected"),
+    [
+        ([1.2, 0.4], [0, 1], 0.4),
+        ([0.8, 0.8, 0.8, 0.48, 1.12], [0, 0, 0, 1, 0], 0.48),
+        ([0.8, 0.8, 1.4], [0, 0, 1], np.nan),
+        ([0.8] * 6 + [0.4] * 6, [0] * 6 + [1] * 6, np.nan),
+    ],
+    ids=["bigeminy", "single", "escape", "runs"],
+)
+def test_only_a_group_of_early_beats_has_a_coupling_interval(made, rr, group, expected):
+    average = made(np.zeros(5 * len(rr)), rr=rr * 5, group=group * 5)
+    np.testing.assert_allclose(average.coupling_interval, [np.nan, expected])
+
+
+def test_a_beat_without_its_t_wave_has_no_qt_and_says_so(synthetic):
+    time, flat = np.arange(-125, 150) / 250, np.arange(40) % 8 == 3
+    signal = np.hstack([synthetic.beat(time, t_wave=float(not gone)) for gone in flat])
+    average = ecg.average_beats(signal + 0.01 * np.random.default_rng(0).standard_normal(signal.shape), 250)
+    assert average.beat_unmeasured["qt"].tolist() == np.where(flat, "no such T wave in this beat", "").tolist()
+    assert np.isfinite(average.beat_intervals["pr"]).all()
+    for name, values in average.beat_intervals.items():
+        np.testing.assert_array_equal(np.isnan(values), average.beat_unmeasured[name] != "")

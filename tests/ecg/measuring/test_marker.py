@@ -22,6 +22,7 @@ def marks(average, group=0):
 def showing(average, means, time=None):
     """One group with these noiseless means, `(leads, length)`."""
     curves = dict.fromkeys(CURVES, means[None]) | {"support": np.isfinite(means)[None] * 9}
+    curves["aligned"] = np.broadcast_to(means, (len(average.group), *means.shape))
     return replace(average, time=average.time if time is None else time, group=0 * average.group, **curves)
 
 

@@ -12,11 +12,13 @@ from .._arrays import empty_rows, release
 from .._signal import MIN_BEATS, Progress, as_leads, stage
 from .cleaning import drop_artefacts, settle_groups
 from .detection import Detection, find_beats, find_neighbours
+from .faults import find_clipped
 from .grouping import by_size, group_beats
 from .plausibility import NOISE, SignalWarning
 from .trace import Trace, Tracing
 
 _WINDOW_LIMITS = (0.01, 2.0)  # s on either side of the peak
+_DETACHED = 0.1  # of the beats: a lead that misses so many is flagged
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Beats:
     doubt: str
     given_groups: np.ndarray | None = None
     tracing: Tracing | None = None
+    faults: dict[str, np.ndarray] | None = None
 
 
 def cut_beats(
@@ -69,10 +72,12 @@ def cut_beats(
     before, after = window or (scale * side for side in _default_window(interval))
     steps = np.arange(-round(before * fs), round(after * fs) + 1)
     curves = empty_rows(len(peaks), len(trace.signal), len(steps))
+    missed = np.zeros(len(trace.signal))  # beats that each lead does not show
     for block in trace.blocks(stage(progress, 0.6, 1)):
         own = block.owned(peaks)
         # Keep the cut-off well under the heart rate, or the filter would bend the ST segment.
         values, observed = block.cut(block.above(0.5 / scale / np.clip(interval, 1, 3)), origins[own], steps)
+        missed += (~observed[..., -steps[0]]).sum(0)
         observed &= _clear_of(neighbours, origins[own], steps, second)[:, None]
         curves[own] = np.where(observed, values, np.nan)
         release(curves)
@@ -97,7 +102,10 @@ def cut_beats(
     if doubt:
         warnings.warn(doubt, SignalWarning, stacklevel=3)
     scales = np.where(trace.spans == 0, 0, scales)
-    return Beats(curves, scales, fs, steps / fs, peaks, origins, group, reason, scale, rr, doubt, labels, tracing)
+    faults = {"clipped": find_clipped(trace.signal), "detached": missed >= _DETACHED * len(peaks)}
+    return Beats(
+        curves, scales, fs, steps / fs, peaks, origins, group, reason, scale, rr, doubt, labels, tracing, faults
+    )
 
 
 def check_window(window: tuple[float, float] | None) -> tuple[float, float] | None:

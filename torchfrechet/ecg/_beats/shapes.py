@@ -26,21 +26,19 @@ class Shapes:
         self.norms = np.empty((len(seen), 2 * _REACH + 1), np.float32)
         sample = np.flatnonzero(np.arange(len(seen)) // _RUN % (1 + len(seen) // _CHUNK) == 0)
         weights = _lead_weights(self.shapes[sample, :, _QRS], seen[sample])
-        box = _at_every_lag(np.ones((1, 2 * _HALF + 1), np.float32))
         for rows in chunks(self.shapes):
-            shapes = self.shapes[rows]
-            shapes *= weights[:, None]
-            sums = (shapes.reshape(-1, len(box)) @ box).reshape(*shapes.shape[:2], -1)
-            self.norms[rows] = np.sqrt(((shapes**2).sum(1) @ box - (sums**2).sum(1) / (2 * _HALF + 1)).clip(0))
+            self.shapes[rows] *= weights[:, None]
+            self.norms[rows] = _norms(self.shapes[rows])
         self.sizes = self.norms[:, _REACH]
 
     def match(self, template: np.ndarray, beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best correlation of each of `beats` with `template`, over the leads it shows, and its lag."""
+        """The best correlation of each of `beats` with `template`, over the leads that both show, and its lag."""
         slider, powers, found = _at_every_lag(template), (template**2).sum(1), []
         for start in range(0, len(beats), _CHUNK):
             rows = beats[start : start + _CHUNK]
             products = self.shapes[rows].reshape(len(rows), -1) @ slider
-            scores = divide(products, self.norms[rows] * np.sqrt(self.seen[rows] @ powers)[:, None])
+            norms = self.norms[rows] if powers.all() else _norms(self.shapes[rows] * (powers > 0)[:, None])
+            scores = divide(products, norms * np.sqrt(self.seen[rows] @ powers)[:, None])
             best = scores.argmax(1).clip(1, 2 * _REACH - 1)
             around = scores[np.arange(len(rows)), best + np.array([[-1], [0], [1]])]
             found.append((scores.max(1), best - _REACH + vertex(*around).clip(-1, 1)))
@@ -64,6 +62,13 @@ class Shapes:
         """The power of the sum of all directions: near 1 for noise, and up to their number."""
         total = sum(self.directions(rows).sum(0) for rows in chunks(self.shapes))
         return float(np.square(total).sum() / len(self.shapes))
+
+
+def _norms(shapes: np.ndarray) -> np.ndarray:
+    """`(beats, lags)`: the size of each QRS about its leads' own means, at every lag."""
+    box = _at_every_lag(np.ones((1, 2 * _HALF + 1), np.float32))
+    sums = (shapes.reshape(-1, len(box)) @ box).reshape(*shapes.shape[:2], -1)
+    return np.sqrt(((shapes**2).sum(1) @ box - (sums**2).sum(1) / (2 * _HALF + 1)).clip(0))
 
 
 def _cut(sketch: Sketch, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

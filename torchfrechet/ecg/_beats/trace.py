@@ -1,13 +1,14 @@
 """A record's signal without hum and spikes, and a sketch of it in which beats are found and compared."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._arrays import ahead, empty_rows, release
 from .._signal import Block, Progress, blocks, bridge, divide, lead_spans, stride_for
+from .faults import CELL, find_detached
 from .hum import remove_hum
 from .spikes import find_spikes
 
@@ -51,6 +52,8 @@ class Trace:
     def __init__(self, signal: np.ndarray, fs: float) -> None:
         self.signal, self.fs, self.length = signal, fs, signal.shape[1]
         self._only: Block | None = None
+        self._detached: np.ndarray | None = None  # (leads, cells), once a sketch has shown any
+        self._cell = 1  # samples
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -58,15 +61,35 @@ class Trace:
 
     def blocks(self, progress: Progress = None) -> Iterator[Block]:
         if self._only:
-            yield self._only
+            yield self._attached(self._only)
             return
         for block in ahead(_cleaned, blocks(self.signal, self.fs, progress)):
             if block.stop - block.start == self.length:
                 self._only = block
-            yield block
+            yield self._attached(block)
+
+    def _attached(self, block: Block) -> Block:
+        """The block with a gap where a lead is detached."""
+        if self._detached is None:
+            return block
+        cells = (block.offset + np.arange(block.samples.shape[1])) // self._cell
+        observed = block.observed & ~self._detached.take(cells, axis=1, mode="clip")
+        samples = block.samples.copy()
+        bridge(samples, observed)
+        return replace(block, samples=samples, observed=observed)
 
     def sketch(self, scale: float, progress: Progress = None) -> Sketch:
-        """For a heart of this time scale."""
+        """For a heart of this time scale. Where it shows a lead to be detached, that is a gap from now on."""
+        sketch = self._sketch(scale, progress)
+        cell = round(CELL * sketch.fs)
+        detached = find_detached(sketch.signal, cell)
+        if not detached.any():
+            return sketch
+        self._detached = detached
+        self._cell = cell * sketch.stride
+        return self._sketch(scale, None)
+
+    def _sketch(self, scale: float, progress: Progress) -> Sketch:
         stride = stride_for(self.fs * scale, _SKETCH_RATE)
         signal = empty_rows(len(self.signal), self.length // stride)
         level, shown = np.zeros((len(signal), 1)), np.empty(signal.shape[1], bool)

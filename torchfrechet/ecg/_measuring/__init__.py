@@ -1,21 +1,35 @@
-"""From mean beats to numbers: the waves' boundaries, the intervals between them, and how those vary."""
+"""From mean beats to numbers: the waves' boundaries, intervals, heights and axes, and how far to trust them."""
 
 from . import wave_network
-from .intervals import QTC_FORMULA, measure_beats, measure_means
+from .amplitudes import AMPLITUDES, measure_amplitudes
+from .beats import measure_beats
+from .frontal import arms_swapped, measure_axes
+from .intervals import QTC_FORMULA, corrected_qt, coupling_intervals, measure_means
 from .marker import mark_waves
-from .marks import WAVES, Measured, check_waves, in_window, with_given
+from .marks import WAVES, Marks, Measured, check_waves, in_window, with_given
+from .quality import beat_variance, flag_leads, residual_noise
 from .variability import measure_variability
 
 __all__ = [
+    "AMPLITUDES",
     "QTC_FORMULA",
     "WAVES",
+    "Marks",
     "Measured",
+    "arms_swapped",
+    "beat_variance",
     "check_waves",
+    "corrected_qt",
+    "coupling_intervals",
+    "flag_leads",
     "in_window",
     "mark_waves",
+    "measure_amplitudes",
+    "measure_axes",
     "measure_beats",
     "measure_means",
     "measure_variability",
+    "residual_noise",
     "wave_network",
     "with_given",
 ]

@@ -1,15 +1,20 @@
-"""The intervals of each group's mean, and of every beat, to which its warp carries the mean's marks."""
+"""The intervals of each group's mean."""
 
-from collections.abc import Mapping
+from typing import TypeVar
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from .._aligned import AlignedBeats
-from .._arrays import chunks, release
 from .marks import Measured
 
 QTC_FORMULA = "Fridericia"
 SPANS = {"pr": ("p_onset", "qrs_onset"), "qrs": ("qrs_onset", "qrs_end"), "qt": ("qrs_onset", "t_end")}
+
+_AROUND = 12  # beats whose mean RR is the heart's pace at their middle: whole cycles of bigeminy, trigeminy and so on
+_EARLY = 0.85  # of that pace, which sinus arrhythmia seldom goes under
+
+_Seconds = TypeVar("_Seconds", float, np.ndarray)
 
 
 def preceding_intervals(average: AlignedBeats) -> np.ndarray:
@@ -27,30 +32,27 @@ def measure_means(average: AlignedBeats, waves: Measured) -> Measured:
             start, end = marks[first], marks[last]
             found[name] = start if isinstance(start, str) else end if isinstance(end, str) else end - start
         qt, usual = found["qt"], found["rr"]
-        found["qtc"] = qt if isinstance(qt, str) else usual if isinstance(usual, str) else qt / np.cbrt(usual)
+        found["qtc"] = (
+            qt if isinstance(qt, str) else usual if isinstance(usual, str) else corrected_qt(qt, usual)["fridericia"]
+        )
         groups.append(found)
     return Measured.from_groups(groups)
 
 
-def measure_beats(average: AlignedBeats, waves: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The same for each beat, `(beats,)`."""
-    names = sorted({name for span in SPANS.values() for name in span})
-    carried = dict(zip(names, _carry(average, np.stack([waves[name] for name in names], axis=1)).T, strict=True))
-    found = {"rr": preceding_intervals(average)} | {name: carried[b] - carried[a] for name, (a, b) in SPANS.items()}
-    found["pr"][average.fibrillation] = np.nan
-    return found | {"qtc": found["qt"] / np.cbrt(found["rr"])}
+def corrected_qt(qt: _Seconds, rr: _Seconds) -> dict[str, _Seconds]:
+    """QT as it would be at 60 beats a minute, by each formula."""
+    return {"fridericia": qt / rr ** (1 / 3), "bazett": qt / rr**0.5, "framingham": qt + 0.154 * (1 - rr)}
 
 
-def _carry(average: AlignedBeats, marks: np.ndarray) -> np.ndarray:
-    """`(beats, marks)` seconds from each beat's origin, from `(groups, marks)`; NaN where no lead shows the beat."""
-    time, carried = average.time, np.full((len(average.group), marks.shape[1]), np.nan)
-    places = np.interp(np.nan_to_num(marks), time, np.arange(len(time)))
-    for rows in chunks(average.aligned):  # those of a long record lie on disk
-        beats = rows.start + np.flatnonzero(average.group[rows] >= 0)
-        place, marked = places[average.group[beats]], np.isfinite(marks[average.group[beats]])
-        left = place.astype(int).clip(max=len(time) - 2)
-        before, after = (average.positions[beats[:, None], left + side].astype(float) for side in (0, 1))
-        seen = np.isfinite(average.aligned[beats[:, None], :, np.rint(place).astype(int)]).any(-1)
-        carried[beats] = np.where(seen & marked, before + (place - left) * (after - before), np.nan)
-        release(average.positions)
-    return time[0] + carried * (time[-1] - time[0])
+def coupling_intervals(average: AlignedBeats) -> np.ndarray:
+    """`(groups,)`: the median RR of a group whose beats mostly come early after one of another; NaN for the others."""
+    rr = preceding_intervals(average)
+    known = np.isfinite(rr)
+    rr, group, before = rr[known], average.group[known], np.roll(average.group, 1)[known]
+    early = (rr < _EARLY * uniform_filter1d(rr, _AROUND, mode="mirror")) & (before != group)
+    found = np.full(len(average.means), np.nan)
+    for label in range(len(found)):
+        own = group == label
+        if 2 * early[own].sum() > own.sum():
+            found[label] = np.median(rr[own & (before != group)])
+    return found

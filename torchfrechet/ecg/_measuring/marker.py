@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 
 from .._aligned import AlignedBeats
 from .._signal import MIN_BEATS
 from .intervals import preceding_intervals
-from .marks import WAVES, Measured, in_order
+from .marks import WAVES, Marks, Measured, in_order
 from .wave_network import TIME, Weights, as_input, describe_leads, load, quantile, resampled, score_times
 
 _P, _QRS, _T = WAVES[:2], WAVES[2:4], WAVES[4:]
@@ -22,21 +23,27 @@ _IRREGULAR = 0.05  # the irregularity that doubles those odds
 _VAGUEST = dict(zip(WAVES, (0.08, 0.08, 0.05, 0.08, np.inf, 0.13), strict=True))
 
 
-def mark_waves(average: AlignedBeats, networks: Sequence[Weights] | None = None) -> Measured:
+def mark_waves(average: AlignedBeats, networks: Sequence[Weights] | None = None) -> Marks:
     """Each group's marks, in seconds from the peak, by the shipped networks or by these."""
-    return Measured.from_groups([_mark_group(average, group, networks) for group in range(len(average.means))])
+    groups, spreads = zip(*(_mark_group(average, group, networks) for group in range(len(average.means))), strict=True)
+    found = Measured.from_groups(groups)
+    return Marks(found.values, found.reasons, dict(zip(WAVES, np.transpose(spreads), strict=True)))
 
 
-def _mark_group(average: AlignedBeats, group: int, networks: Sequence[Weights] | None) -> dict[str, float | str]:
+def _mark_group(
+    average: AlignedBeats, group: int, networks: Sequence[Weights] | None
+) -> tuple[dict[str, float | str], np.ndarray]:
+    """The marks or the reasons in their place, and the marks' standard deviations."""
+    unknown = np.full(len(WAVES), np.nan)
     if average.time_scale != 1:
-        return dict.fromkeys(WAVES, "not a human heart")
+        return dict.fromkeys(WAVES, "not a human heart"), unknown
     leads, seen = resampled(np.where(average.support[group] > 0, average.means[group], np.nan), average.time)
     spans = np.ptp(leads, axis=1)
     usable = seen[:, _AT_QRS].all(1) & (spans > 0)
     widths = np.median(np.nan_to_num(average.upper[group] - average.lower[group]), axis=1)
     clear = usable & (spans > _LEAST_SIGNAL * widths)
     if not usable.any():
-        return dict.fromkeys(WAVES, "no signal")
+        return dict.fromkeys(WAVES, "no signal"), unknown
     chosen = clear if clear.any() else usable
     with torch.inference_mode(), torch.autocast("cpu", enabled=False):
         inputs = as_input(leads[chosen], seen[chosen])
@@ -45,7 +52,9 @@ def _mark_group(average: AlignedBeats, group: int, networks: Sequence[Weights] |
     members = average.group == group
     rr = preceding_intervals(average)[members & ~average.fibrillation]
     marks = _read_marks(chances, TIME[seen[chosen].any(0)][[0, -1]], _irregularity(rr[np.isfinite(rr)]))
-    return marks | dict.fromkeys(_P, "fibrillation") if len(rr) < min(members.sum(), MIN_BEATS) else marks
+    if len(rr) < min(members.sum(), MIN_BEATS):
+        marks |= dict.fromkeys(_P, "fibrillation")
+    return marks, (quantile(chances, ndtr(1)) - quantile(chances, ndtr(-1))) / 2
 
 
 def _irregularity(rr: np.ndarray) -> float:

@@ -32,6 +32,13 @@ class Measured:
         return {name: str(self.reasons[name][group]) or float(values[group]) for name, values in self.values.items()}
 
 
+@dataclass(frozen=True)
+class Marks(Measured):
+    """Also the standard deviation of each mark, `(groups,)` seconds: NaN where it is absent or was given."""
+
+    spreads: dict[str, np.ndarray]
+
+
 def check_waves(marks: Mapping[str, float]) -> dict[str, float]:
     """A user's marks as floats in the order of `WAVES`, once their names, values and order have passed."""
     if not isinstance(marks, Mapping):
@@ -65,7 +72,7 @@ def in_window(marks: dict[str, float], time: np.ndarray) -> dict[str, float]:
     return marks
 
 
-def with_given(ours: Measured, given: Mapping[int, Mapping[str, float]]) -> Measured:
+def with_given(ours: Marks, given: Mapping[int, Mapping[str, float]]) -> Marks:
     """The user's marks in place of ours. Those of ours that contradict them are dropped."""
     groups = [ours.of_group(group) for group in range(len(ours.values[WAVES[0]]))]
     for group, marks in given.items():
@@ -74,4 +81,9 @@ def with_given(ours: Measured, given: Mapping[int, Mapping[str, float]]) -> Meas
                 groups[group][name] = "given as absent" if math.isnan(marks[name]) else marks[name]
             elif not isinstance(value, str) and not in_order({**marks, name: value}):
                 groups[group][name] = "contradicts the given marks"
-    return Measured.from_groups(groups)
+    found = Measured.from_groups(groups)
+    spreads = {name: np.where(found.reasons[name] == "", ours.spreads[name], np.nan) for name in WAVES}
+    for group, marks in given.items():
+        for name in marks:
+            spreads[name][group] = np.nan
+    return Marks(found.values, found.reasons, spreads)

@@ -2,6 +2,7 @@
 
 from .files import main_file, read_record, record_files
 from .folders import find_records
+from .names import short_name
 from .paths import record_name
 from .record import Record, demo_record
 from .wfdb_format import BEAT_SYMBOLS, read_annotations, read_peaks
@@ -17,4 +18,5 @@ __all__ = [
     "read_record",
     "record_files",
     "record_name",
+    "short_name",
 ]
