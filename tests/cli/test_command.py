@@ -10,14 +10,14 @@ import torchfrechet
 from torchfrechet import ecg
 from torchfrechet.cli import _average, main
 
-FILES = ["beats.csv", "figure.png", "mean.csv", "summary.json", "trends.png", "warps.npz"]
+FILES = ["beats.csv", "demo.model", "figure.png", "mean.csv", "rhythm.png", "summary.json", "trends.png", "warps.npz"]
 
 
 def test_the_demo_writes_its_files_with_a_normal_and_a_ventricular_mean(rows, summary, tmp_path, capsys):
     assert main(["average", "--demo", f"--out={tmp_path}"]) == 0
     folder, printed = tmp_path / "demo", capsys.readouterr()
     assert sorted(path.name for path in folder.iterdir()) == FILES
-    assert all((folder / name).read_bytes().startswith(b"\x89PNG") for name in ("figure.png", "trends.png"))
+    assert all((folder / name).read_bytes().startswith(b"\x89PNG") for name in FILES if name.endswith(".png"))
     assert f"{summary(folder)['beats']} beats" in printed.out
 
     means = rows(folder / "mean.csv")
@@ -152,6 +152,9 @@ def test_an_error_names_its_cause_and_writes_nothing(average, save, tmp_path, ca
         "--demo --fs 100",
         "--demo --warp x",
         "a --jobs 0",
+        "a --every 5",
+        "a --every 0min",
+        "a --every 5min --every 1h",
         "a --waves t_end",
         "a --waves t_end=0.3 0:t_end=0.4",
         "--demo --method procrustes --smoothing fourier",

@@ -179,3 +179,34 @@ def test_a_record_that_has_changed_has_no_values_in_a_later_table(average, rows,
     save("in/b.npy", -1)  # as it was
     assert average(*ONE) == 0
     assert rows("out/intervals.csv")[1]["qt_ms"]
+
+
+@pytest.mark.parametrize("place", ["edited.csv", "out/a/beats.csv"])
+def test_edited_labels_give_the_counts_and_stay_until_they_are_put_back(average, edit, rows, summary, place):
+    def relabel(beats, label="v"):
+        for row in beats[3:6]:
+            row["label"] = label or row["model_label"]
+
+    assert average(*ONE) == 0
+    model = column(rows("out/a/beats.csv"), "label")
+    edit(relabel, place)
+    assert average(*ONE, *["--peaks", place] * (place == "edited.csv")) == 0
+    assert average(*FOLDER, "--window", 0.3, 0.4) == 0
+    beats, row = rows("out/a/beats.csv"), rows("out/intervals.csv")[0]
+    assert column(beats, "label") == [*model[:3], *"VVV", *model[6:]] and column(beats, "model_label") == model
+    assert (row["v_runs"], row["labelled_by"], row["corrections"]) == ("1", "model and user", "group labels")
+    assert summary("out/a")["labels"]["given"] == 3
+
+    edit(lambda beats: relabel(beats, ""), "out/a/beats.csv")
+    assert average(*ONE, "--resume") == 0
+    assert column(rows("out/a/beats.csv"), "label") == model
+
+
+def test_a_wrong_label_is_refused_but_another_programs_are_passed_over(average, edit, summary, capsys):
+    assert average(*ONE) == 0
+    peaks = edit(lambda beats: beats[3].update(label="X"), "out/a/beats.csv")
+    assert average(*ONE, "--resume") == 1
+    assert "one of N, S, V, Q, got 'X'" in capsys.readouterr().err and ",X," in Path("out/a/beats.csv").read_text()
+    Path("theirs.csv").write_text("sample,label\n" + "".join(f"{peak},L\n" for peak in peaks))
+    assert average(*ONE, "--peaks", "theirs.csv", "--drop-corrections") == 0
+    assert "passed over" in summary("out/a")["warnings"][0]

@@ -68,6 +68,25 @@ def test_at_the_records_rate_an_item_is_its_average_and_masks_what_that_lacks(si
     assert item["mask"].tolist() == [inside.tolist()] * 2
 
 
+def test_amplitudes_and_axes_come_on_request_and_the_cache_heeds_the_leads_names(signals, tmp_path):
+    average = ecg.average_beats(signals[0], 250)
+    for leads in (["I", "II"], ["I", "aVF"]):
+        options = {"leads": leads, "amplitudes": True, "axes": True, "cache": tmp_path, "on_error": "nan"}
+        dataset = ecg.MeanBeats([signals[0], FLAT], 250, **options)
+        with pytest.warns(UserWarning, match="flat"):
+            (batch,) = DataLoader(dataset, 2)
+        heights = np.transpose([average.amplitudes[name][0] for name in dataset.amplitude_names])
+        np.testing.assert_allclose(batch["amplitudes"][0], heights, atol=1e-4)
+        np.testing.assert_allclose(
+            batch["axes"][0], [average.axes(leads)[name][0] for name in dataset.axis_names], atol=0.1
+        )
+        assert (
+            batch["axes"][0].isfinite().all()
+            and batch["amplitudes"][1].isnan().all()
+            and batch["axes"][1].isnan().all()
+        )
+
+
 def test_a_lower_rate_does_not_alias(synthetic):
     record = synthetic.record(fs=500, seconds=8)
     for peak in record.peaks:  # 90 Hz, in step with the beats, which 100 Hz would show as 10
@@ -239,6 +258,7 @@ def test_each_ddp_process_starts_on_its_own_share_and_ends_with_the_same_records
         ({"labels": [1]}, ValueError, "labels must have an entry for each of the 3 sources"),
         ({"leads": [0]}, ValueError, "leads must be one or more names"),
         ({"rate": 0.004}, ValueError, "at least 2 samples at a rate of 0.004 Hz"),
+        ({"axes": True}, ValueError, "axes need the leads' names"),
         ({"window": None}, ValueError, "window must be"),
         ({"window": (300, 500)}, ValueError, "window must be"),
         ({"on_error": "skip"}, ValueError, "on_error must be one of"),

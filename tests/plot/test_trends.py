@@ -25,7 +25,7 @@ def test_a_long_record_is_drawn_in_hours_with_a_median_that_breaks_at_a_pause_ke
     beats = np.resize(np.flatnonzero(average.group == 0), 14_000)
     peaks = 180 * (np.arange(14_000) + 3600 * (np.arange(14_000) >= 7000))
     rows = {name: getattr(average, name)[beats] for name in ("group", "reason", "aligned", "positions")}
-    above, below, _ = plot_trends(replace(average, peaks=peaks, origins=peaks, rr=None, **rows)).axes
+    above, below, _ = plot_trends(replace(average, peaks=peaks, origins=peaks, rr=None, tracing=None, **rows)).axes
     hours, median = above.lines[-1].get_data()
     assert below.get_xlabel() == "hours"
     assert np.isnan(median[(hours > 2) & (hours < 2.9)]).all()

@@ -87,6 +87,7 @@ def test_a_pickled_dataset_gives_todays_items_and_leaves_the_releases_cache_as_i
     for name, tolerance in {"beat": 0.01, "median": 0.01, "intervals": 1e-3, "timing": 1e-3}.items():  # mV and s
         torch.testing.assert_close(item[name], fresh[name], rtol=0, atol=tolerance, equal_nan=True)
     assert {file: file.read_bytes() for file in before} == before
+    assert len(list(Path("cache").rglob("*.npz"))) == len(before) + 1  # its marks lay elsewhere, so it is made again
 
 
 @pytest.fixture

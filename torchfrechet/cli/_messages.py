@@ -1,11 +1,13 @@
 """What the command says about a record."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..ecg import Job
+from ..ecg import ECTOPIC, FIBRILLATION, Job
 
-_PRINTED = {"heart_rate_bpm": "heart rate", "pr_ms": "PR", "qrs_ms": "QRS", "qt_ms": "QT", "qtc_ms": "QTc"}
+_INTERVALS = {"pr_ms": "PR", "qrs_ms": "QRS", "qt_ms": "QT", "qtc_ms": "QTc"}
+_AMPLITUDES = {"p": "P", "q": "Q", "r": "R", "s": "S", "t": "T", "st_j": "ST at J", "st_60": "at J+60"}
 
 
 def describe(summary: dict[str, Any], folder: Path) -> str:
@@ -14,20 +16,24 @@ def describe(summary: dict[str, Any], folder: Path) -> str:
     lines = [
         f"{summary['record']}: {summary['beats']:,} beats in {summary['duration_s']:,.0f} s at {summary['fs']:g} Hz, "
         f"on {', '.join(summary['leads'])}",
-        f"  {len(counts)} group{'s' * (len(counts) > 1)} of {', '.join(counts)} beats",
-        *(f"  group {group['group']}: {_measures(group, summary['qtc_formula'])}" for group in summary["groups"]),
+        f"  {_counted(len(counts), 'group')} of {', '.join(counts)} beats",
     ]
+    for group in summary["groups"]:
+        lines.append(f"  group {group['group']}{_class(group)}: {_measures(group, summary['qtc_formula'])}")
+        if group["group"] == 0:
+            lines += [f"    {line}" for line in _details(group, summary) if line]
     for group, marks in (summary["options"]["waves"] or {}).items():
         lines.append(f"  your marks on group {group}: {', '.join(marks)}")
     if any(group["given_group"] != "" for group in summary["groups"]):
         lines.append(f"  your groups, from {summary['settings']['peaks']}")
+    lines += _labels(summary["labels"])
     if summary["left_out"]:
         lines.append("  left out: " + ", ".join(f"{count:,} ({why})" for why, count in summary["left_out"].items()))
     if summary["leads_without_signal"]:
         lines.append("  no signal on " + ", ".join(summary["leads_without_signal"]))
     if "unknown" in summary["units"]:
         lines.append("  the file does not give every lead's unit, so amplitudes there are not in mV")
-    return "\n".join([*lines, f"  wrote {folder}"])
+    return "\n".join([*lines, f"  wrote {folder}" + ", with trend.csv" * ("trend.csv" in summary["files"])])
 
 
 def describe_problems(job: Job) -> list[str]:
@@ -41,10 +47,62 @@ def _measures(group: dict[str, Any], formula: str) -> str:
     units = {"heart_rate_bpm": "/min", "qtc_ms": f" ms ({formula})"}
     values = []
     missing: dict[str, list[str]] = {}
-    for key, name in _PRINTED.items():
+    early = group["coupling_interval_ms"] is not None
+    rate = {"coupling_interval_ms": "coupling interval"} if early else {"heart_rate_bpm": "heart rate"}
+    for key, name in (rate | _INTERVALS).items():
         if group[key] is None:
             missing.setdefault(group["unmeasured"][key], []).append(name)
         else:
             values.append(f"{name} {group[key]:.0f}{units.get(key, ' ms')}")
     reasons = [f"{', '.join(names)} not measured ({reason})" for reason, names in missing.items()]
     return "; ".join(filter(None, [", ".join(values), *reasons]))
+
+
+def _class(group: dict[str, Any]) -> str:
+    return "" if group["label"] == "Q" else f" ({group['label']})"
+
+
+def _details(group: dict[str, Any], summary: dict[str, Any]) -> Iterator[str]:
+    """The further values of one group, with the amplitudes of its tallest lead. A line is empty if it has none."""
+    parts = []
+    if group["qtc_ms"] is not None:
+        parts.append(f"QTc {group['qtc_bazett_ms']:.0f} ms (Bazett), {group['qtc_framingham_ms']:.0f} ms (Framingham)")
+    if axes := [f"{name.upper()} {value:.0f}" for name, value in group["axes_deg"].items() if value is not None]:
+        parts.append(f"axes {', '.join(axes)} degrees")
+    if (fit := group["qt_rr"])["slope"] is not None:
+        lag = "" if fit["lag_s"] is None else f" with a lag of {fit['lag_s']:.0f} s"
+        parts.append(f"QT/RR slope {fit['slope']:.2f}{lag}")
+    yield "; ".join(parts)
+    heights = group["amplitudes"]
+    lead = max(range(len(group["noise"])), key=lambda lead: sum(abs(heights[name][lead] or 0) for name in "qrs"))
+    values = {label: heights[name][lead] for name, label in _AMPLITUDES.items()} | {"noise": group["noise"][lead]}
+    in_mv = summary["units"][lead] == "mV"
+    if any(heights[name][lead] for name in heights):
+        shown = (f"{label} {value:{'z.3f' if in_mv else 'g'}}" for label, value in values.items() if value is not None)
+        yield f"on {summary['leads'][lead]}{', in mV' * in_mv}: {', '.join(shown)}"
+
+
+def _labels(labels: dict[str, Any]) -> Iterator[str]:
+    """The counts, and a line for each kind of event."""
+    yours = f", and {labels['given']:,} by you" * bool(labels["given"])
+    counts = ", ".join(f"{count:,} {label}" for label, count in labels["counts"].items() if count)
+    why = f" ({', '.join(labels['unlabelled'])})" * bool(labels["unlabelled"])
+    yield f"  labels by the model{yours}, not a diagnosis: {counts}{why}"
+    for label in ECTOPIC:
+        if labels["counts"][label]:
+            found = labels[label]
+            longest = max((run["beats"] for run in found["runs"]), default=0)
+            runs = _counted(len(found["runs"]), "run") + f", the longest of {longest:,} beats" * bool(longest)
+            couplets = _counted(found["couplets"], "couplet")
+            yield f"    {label}: {found['burden_percent']:.2f} % of beats, {couplets}, {runs}"
+    if found := labels[FIBRILLATION]:
+        if episodes := [episode["duration_s"] for episode in found["episodes"]]:
+            burden = "" if found["burden_percent"] is None else f"{found['burden_percent']:.1f} % of the time, "
+            count = _counted(len(episodes), "episode")
+            yield f"    fibrillation: {burden}{count}, the longest of {max(episodes):,.0f} s"
+        else:
+            yield "    no fibrillation found"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

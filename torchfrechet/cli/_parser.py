@@ -22,8 +22,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
     average = commands.add_parser(
         "average",
         help="find an ECG's beats and write their means and intervals",
-        description="Find an ECG's beats, group them by shape, and align, average and measure each group. "
-        "Writes mean.csv, beats.csv, warps.npz, summary.json, figure.png and trends.png into DIR/<record>/, and for "
+        description="Find an ECG's beats, label them with a model, group them by shape, and align, average and measure "
+        "each group. Writes tables, a summary, WFDB annotations and figures into DIR/<record>/, and for "
         "a folder or several records DIR/intervals.csv. Not a medical device.",
         epilog="example: torchfrechet average --demo --out out",
         allow_abbrev=False,
@@ -45,6 +45,9 @@ def parse(argv: list[str]) -> argparse.Namespace:
     options.warp = options.warp or ("spline" if options.method == "gauss-newton" else "diffeomorphic")
     options.leads = options.leads and [lead.strip() for names in options.leads for lead in names.split(",")]
     options.waves = options.waves and _by_group(options.waves, average)
+    if options.every and len(dict(options.every)) < len(options.every):
+        average.error("--every takes at most one time and one band of heart rate")
+    options.every = options.every and dict(sorted(options.every, reverse=True))
     return options
 
 
@@ -92,6 +95,15 @@ def _add_average_options(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=["gauss-newton", "descent", "procrustes"], help="(default: gauss-newton)")
     add("--smoothing", choices=["wavelet", "fourier", "none"], help="for descent, which it implies (default: wavelet)")
 
+    parser.add_argument_group("trends").add_argument(
+        "--every",
+        action="append",
+        type=_width,
+        metavar="WIDTH",
+        help="also write trend.csv, with group 0's mean, intervals and amplitudes for each stretch of time, such as "
+        "30s, 5min or 1h, or for each band of heart rate, such as 10bpm. Give it twice for both",
+    )
+
     add = parser.add_argument_group("your corrections, which stay with a result until you drop them").add_argument
     add(
         "--waves",
@@ -117,6 +129,15 @@ def _processes(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be a whole number from 1, got {text!r}")
     return int(text)
+
+
+def _width(text: str) -> tuple[str, float]:
+    """The argument of `mean_trend` that it means, and its value."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(s|min|h|bpm)", text.lower())
+    if not match or not float(match[1]):
+        raise argparse.ArgumentTypeError(f"must be like 30s, 5min, 1h or 10bpm, got {text!r}")
+    number, unit = float(match[1]), match[2]
+    return ("bpm", number) if unit == "bpm" else ("minutes", number * {"s": 1, "min": 60, "h": 3600}[unit] / 60)
 
 
 def _mark(text: str) -> tuple[int, str, float | None]:

@@ -28,6 +28,12 @@ from ._signal import MIN_BEATS as MIN_BEATS
 from ._signal import as_leads as as_leads
 from ._signal import blocks as blocks
 from ._solving import solve_beats as solve_beats
+from ._trends import ECTOPIC as ECTOPIC
+from ._trends import FIBRILLATION as FIBRILLATION
+from ._trends import RUN as RUN
+from ._trends import Event as Event
+from ._trends import QTSlope, Trend, mean_trend, qt_slope
+from ._trends import find_events as find_events
 from ._writing import DEMO as DEMO
 from ._writing import Job as Job
 from ._writing import Settings as Settings
@@ -47,14 +53,18 @@ from ._writing import write_table as write_table
 __all__ = [
     "BeatAverage",
     "MeanBeats",
+    "QTSlope",
     "Record",
     "SignalWarning",
+    "Trend",
     "average_beats",
     "average_records",
     "demo_record",
     "detect_beats",
     "find_records",
     "label_beats",
+    "mean_trend",
+    "qt_slope",
     "read_peaks",
     "read_record",
 ]

@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ..ecg import QTC_FORMULA, BeatAverage, spread_over, take_rows
-from ._paper import MARK, PLAIN, describe_intervals, draw_marks, draw_paper, printable, small_box
+from ._paper import MARK, PLAIN, describe_intervals, draw_marks, draw_paper, group_classes, printable, small_box
 
 _BEATS: dict[str, Any] = {"color": "#6b7280", "linewidth": 0.5, "alpha": 0.35}
 _EUCLIDEAN: dict[str, Any] = {"color": "#f07f13", "linewidth": 1.8, "zorder": 2.2}
@@ -25,7 +25,7 @@ _MOST_BEATS = 30  # drawn in one panel
 
 # Inches. The layout is fixed because matplotlib's own takes seconds with dozens of panels.
 _PANEL, _GAP = np.array([2.5, 1.9]), 0.08
-_LEFT, _RIGHT, _ABOVE, _BELOW, _HEADER = 0.68, 0.15, 0.62, 0.5, 0.95
+_LEFT, _RIGHT, _ABOVE, _BELOW, _HEADER = 0.68, 0.15, 0.78, 0.5, 0.95
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ def plot_average(
     units: Sequence[str] | None = None,
     title: str = "",
     marks: bool = True,
+    labels: bool = True,
 ) -> Figure:
     """Draw each group's beats before and after alignment, with its count, Fréchet mean, band and Euclidean mean.
 
@@ -55,6 +56,7 @@ def plot_average(
         units: For each lead, `"mV"` or `"unknown"` (the default), such as `record.units`.
         title: The record's name.
         marks: Whether to measure the means, and show their waves' boundaries and their intervals.
+        labels: Whether to label the beats with the model, and name each group's class.
     """
     count = average.means.shape[1]
     leads = [f"lead {lead + 1}" for lead in range(count)] if leads is None else [_lead_name(name) for name in leads]
@@ -72,13 +74,16 @@ def plot_average(
     size = np.array([max(across * card[0], 7), down * card[1] + _HEADER])
     figure = Figure(figsize=tuple(size), dpi=100, facecolor="white")
     figure.set_layout_engine("none")
-    _draw_header(figure, average, printable(title), marks)
+    classes = group_classes(average, labels)
+    _draw_header(figure, average, printable(title), marks, any(classes))
 
     for group, (layout, beats) in enumerate(zip(layouts, average.counts, strict=True)):
         left = (size[0] - across * card[0]) / 2 + group % across * card[0] + _LEFT
         top = size[1] - _HEADER - group // across * card[1] - _ABOVE
         heading = f"Group {group}: {beats:,} beats ({beats / len(average.peaks):.1%})"
-        figure.text(left / size[0], (top + 0.08 + 0.3 * marks) / size[1], heading, size=10, weight="bold")
+        above = top + 0.08 + 0.3 * marks
+        figure.text(left / size[0], (above + 0.16 * any(classes)) / size[1], heading, size=10, weight="bold")
+        figure.text(left / size[0], above / size[1], classes[group], size=9, style="italic")
         if marks:
             figure.text(left / size[0], (top + 0.32) / size[1], describe_intervals(average, group), size=8, va="top")
         limits = _limits(average, group, units)
@@ -125,7 +130,7 @@ def _limits(average: BeatAverage, group: int, units: list[str]) -> np.ndarray:
     return np.stack([low - 0.26 * span, high + 0.24 * span], axis=1)
 
 
-def _draw_header(figure: Figure, average: BeatAverage, title: str, marks: bool) -> None:
+def _draw_header(figure: Figure, average: BeatAverage, title: str, marks: bool, named: bool) -> None:
     width, height = figure.get_size_inches()
     text = f"{average.counts.sum():,} of {len(average.peaks):,} beats averaged"
     figure.text(
@@ -139,7 +144,8 @@ def _draw_header(figure: Figure, average: BeatAverage, title: str, marks: bool) 
     }
     if marks:
         handles["wave boundaries"] = Line2D([], [], **MARK)
-    note = f"A small box is {small_box(average)} ms wide." + f" QTc is {QTC_FORMULA}'s. Not for diagnosis." * marks
+    note = f"A small box is {small_box(average)} ms wide." + f" QTc is {QTC_FORMULA}'s." * marks
+    note += " The classes are the model's." * named + " Not for diagnosis." * (marks or named)
     figure.text(0.15 / width, 1 - 0.8 / height, note, size=8, color="#555")
     corner = (0.05 / width, 1 - 0.35 / height)
     figure.legend(

@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 from ..ecg import BeatAverage, Record
 from ._ecg import plot_average
+from ._rhythm import plot_rhythm
 from ._trends import plot_trends
 
 
@@ -15,4 +16,4 @@ def _trends(record: Record, average: BeatAverage) -> Figure:
     return plot_trends(average, title=record.name, start=record.first / record.fs)
 
 
-RESULT_FIGURES = {"figure.png": _means, "trends.png": _trends}
+RESULT_FIGURES = {"figure.png": _means, "trends.png": _trends, "rhythm.png": plot_rhythm}

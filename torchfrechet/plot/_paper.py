@@ -12,6 +12,8 @@ from ..ecg import BeatAverage
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # names come from files: never read them as TeX
 MARK: dict[str, Any] = {"color": "#0b7a55", "linewidth": 0.8, "zorder": 2.1}
 INTERVALS = {"pr": "PR", "qrs": "QRS", "qt": "QT", "qtc": "QTc"}
+CLASSES = {"N": "normal", "S": "supraventricular", "V": "ventricular"}
+_UNITS = [(3 * 3600, 3600, "hours"), (300, 60, "minutes"), (0, 1, "seconds")]  # (shortest record, seconds, name)
 _BOXES = np.array([1, 2, 4, 10, 20, 40, 100, 200, 400])  # ms: five of each make a round number
 _HUMAN_BOX = 40
 # Each bar's name, its ends, and its height in the panel
@@ -21,6 +23,16 @@ _BARS += [("PR", "p_onset", "qrs_onset", 0.025)]
 
 def printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in name[:60])
+
+
+def group_classes(average: BeatAverage, wanted: bool) -> list[str]:
+    """The name of each group's commonest label, such as "ventricular"; "" if it has none, or none is `wanted`."""
+    return [CLASSES.get(label, "") for label in average.group_labels] if wanted else [""] * len(average.means)
+
+
+def time_unit(duration: float) -> tuple[int, str]:
+    """The seconds in a unit that suits an axis of so many, and its name."""
+    return next((unit, name) for least, unit, name in _UNITS if duration >= least)
 
 
 def small_box(average: BeatAverage) -> int:
@@ -66,6 +78,8 @@ def describe_intervals(average: BeatAverage, group: int) -> str:
     """A line of values, and one of reasons for those that are missing."""
     values, reasons = average.intervals, average.unmeasured
     rate = [f"{60 / values['rr'][group]:.0f}/min"] * (not reasons["rr"][group])
+    if np.isfinite(coupling := average.coupling_interval[group]):
+        rate = [f"coupling {1000 * coupling:.0f}"]
     found = [
         f"{label} {1000 * values[name][group]:.0f}" for name, label in INTERVALS.items() if not reasons[name][group]
     ]

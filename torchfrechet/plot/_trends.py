@@ -9,16 +9,15 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ..ecg import QTC_FORMULA, BeatAverage
-from ._paper import PLAIN, printable
+from ._paper import PLAIN, group_classes, printable, time_unit
 
 _COLORS = ["#2b7bba", "#e6701b", "#2a9d62", "#9558b2"]  # of the largest groups
 _OTHERS = "#8a8f98"
 _MEDIAN: dict[str, Any] = {"color": "#0b1f3a", "linewidth": 1.1, "zorder": 4}
 _MOST_BINS, _FEWEST_BINS, _BIN = 240, 10, 20  # the running median takes at least `_BIN` beats to a bin, on average
-_UNITS = [(3 * 3600, 3600, "hours"), (300, 60, "minutes"), (0, 1, "seconds")]  # (shortest record, seconds, name)
 
 
-def plot_trends(average: BeatAverage, *, title: str = "", start: float = 0.0) -> Figure:
+def plot_trends(average: BeatAverage, *, title: str = "", start: float = 0.0, labels: bool = True) -> Figure:
     """Draw each beat's RR and QT over time, and its QT against its RR, in the colour of its group.
 
     The dots grow fainter with their number, and a running median leads through the largest group's, so that a day is
@@ -28,10 +27,11 @@ def plot_trends(average: BeatAverage, *, title: str = "", start: float = 0.0) ->
         average: What `ecg.average_beats` returned.
         title: The record's name.
         start: The time of the signal's first sample, in seconds.
+        labels: Whether to label the beats with the model, and name each group's class.
     """
     beats = average.beat_intervals
     rr, qt, seconds = 1000 * beats["rr"], 1000 * beats["qt"], start + average.peaks / average.fs
-    unit, unit_name = next((unit, name) for least, unit, name in _UNITS if np.ptp(seconds) >= least)
+    unit, unit_name = time_unit(np.ptp(seconds))
     figure = Figure(figsize=(12, 5.6), dpi=100, facecolor="white")
     figure.set_layout_engine("none")
     grid = figure.add_gridspec(2, 2, width_ratios=(1.9, 1), left=0.06, right=0.955, top=0.84, bottom=0.1, wspace=0.15)
@@ -55,7 +55,7 @@ def plot_trends(average: BeatAverage, *, title: str = "", start: float = 0.0) ->
             reason = average.unmeasured["qt"][0] or "hidden in every beat"
             axes.text(0.5, 0.5, f"no QT: {reason}", transform=axes.transAxes, ha="center", color="#555")
             axes.set_yticks([])
-    _draw_header(figure, average, printable(title), has_median)
+    _draw_header(figure, average, printable(title), has_median, group_classes(average, labels))
     return figure
 
 
@@ -109,10 +109,13 @@ def _draw_equal_qtc(axes: Axes) -> None:
     axes.set_title(f"dashed: equal QTc ({QTC_FORMULA}), in ms", loc="right", size=8, color="#555", pad=2)
 
 
-def _draw_header(figure: Figure, average: BeatAverage, title: str, has_median: bool) -> None:
+def _draw_header(figure: Figure, average: BeatAverage, title: str, has_median: bool, classes: list[str]) -> None:
     text = f"RR and QT of {len(average.peaks):,} beats"
     figure.text(0.012, 0.95, f"Record {title}: {text}" if title else text, size=12, weight="bold", **PLAIN)
-    labels = {f"Group {group}": color for group, color in enumerate(_COLORS[: len(average.means)])}
+    names = (f"Group {group}{f', {name}' * bool(name)}" for group, name in enumerate(classes))
+    labels = dict(zip(names, _COLORS, strict=False))
+    if any(classes):
+        figure.text(0.988, 0.95, "The classes are the model's.", size=8, color="#555", ha="right")
     if ((average.group < 0) | (average.group >= len(_COLORS))).any():
         labels["other beats"] = _OTHERS
     handles = {label: Line2D([], [], marker="o", linestyle="", color=color) for label, color in labels.items()}

@@ -62,8 +62,9 @@ def test_each_formula_corrects_qt_as_published(made):
         ([0.8, 0.8, 0.8, 0.48, 1.12], [0, 0, 0, 1, 0], 0.48),
         ([0.8, 0.8, 1.4], [0, 0, 1], np.nan),
         ([0.8] * 6 + [0.4] * 6, [0] * 6 + [1] * 6, np.nan),
+        ([1, 1, 0.9, 1.1], [0, 0, 1, 0], 0.9),
     ],
-    ids=["bigeminy", "single", "escape", "runs"],
+    ids=["bigeminy", "single", "escape", "runs", "late in diastole"],
 )
 def test_only_a_group_of_early_beats_has_a_coupling_interval(made, rr, group, expected):
     average = made(np.zeros(5 * len(rr)), rr=rr * 5, group=group * 5)

@@ -41,13 +41,14 @@ def write(averaged):
 
 @pytest.fixture
 def as_released():
-    """Takes from a result's summary the keys that the first release did not write."""
+    """Takes from a result the keys and the file that the first release did not write."""
 
     def as_released(folder):
         summary = json.loads((folder / "summary.json").read_text())
         summary = dict(list(summary.items())[: list(summary).index("converged") + 1])
         summary["groups"] = [{"group": group["group"], "beats": group["beats"]} for group in summary["groups"]]
         (folder / "summary.json").write_text(json.dumps(summary))
+        next(folder.glob("*.model")).unlink()
 
     return as_released
 

@@ -20,6 +20,7 @@ OTHER = {
     "method": "descent",
     "smoothing": "fourier",
     "waves": {0: {"t_end": 0.4, "p_onset": math.nan}},
+    "every": {"minutes": 1.0},
 }
 FIGURES = ["figure.png"]
 DAMAGES = {
@@ -61,7 +62,7 @@ def test_a_result_stands_only_for_the_bytes_that_it_was_made_from(plan, write, n
     assert not plan("a", **settings).is_done(FIGURES)
 
 
-@pytest.mark.parametrize("name", ["mean.csv", "beats.csv", "warps.npz", "figure.png"])
+@pytest.mark.parametrize("name", ["mean.csv", "beats.csv", "warps.npz", "a.model", "figure.png"])
 @pytest.mark.parametrize("damage", DAMAGES)
 def test_a_result_with_a_missing_or_damaged_file_is_not_done(plan, write, name, damage):
     file = write(plan("a")) / name

@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from torch.utils.data import DataLoader, Dataset
 
 from ..._checks import check_choice, check_integer, check_number
 from .._beats import SignalWarning, check_window
+from .._measuring import AMPLITUDES
 from .cache import Cache
-from .items import INTERVALS, TIMING, Entry, Recipe
+from .items import AXES, INTERVALS, TIMING, Entry, Recipe
 from .making import make_entries
 from .sources import Sources
 
@@ -43,6 +45,8 @@ class MeanBeats(Dataset[dict[str, Any]]):
         median: Add `"median"`, like `"beat"`: the median of the same beats, without warping.
         intervals: Add `"intervals"`, in seconds and the order of `interval_names`, NaN where there is none.
         timing: Add `"timing"`: how the beats vary, in the order of `timing_names`, NaN where it cannot be told.
+        amplitudes: Add `"amplitudes"`, `(leads, 7)` in the record's units and the order of `amplitude_names`.
+        axes: Add `"axes"`, in degrees and the order of `axis_names`; NaN without two limb leads. Arrays need `leads`.
         labels: Anything with an entry for each source, added as `"label"`.
         cache: A folder that keeps the items. Without one, each access averages the record again.
         on_error: For a record with no mean, `"raise"` a ValueError, or warn and give `"nan"` with `"ok"` False.
@@ -54,6 +58,7 @@ class MeanBeats(Dataset[dict[str, Any]]):
     """
 
     interval_names, timing_names = INTERVALS, TIMING
+    amplitude_names, axis_names = AMPLITUDES, AXES
 
     def __init__(
         self,
@@ -66,6 +71,8 @@ class MeanBeats(Dataset[dict[str, Any]]):
         median: bool = False,
         intervals: bool = False,
         timing: bool = False,
+        amplitudes: bool = False,
+        axes: bool = False,
         labels: Any = None,
         cache: str | os.PathLike[str] | None = None,
         on_error: str = "raise",
@@ -76,10 +83,14 @@ class MeanBeats(Dataset[dict[str, Any]]):
         check_choice("on_error", on_error, ("raise", "nan"))
         if (sides := check_window(window)) is None:
             raise ValueError("window must be the seconds (before, after) the peak: all items have one shape")
-        self._recipe = Recipe(float(rate), sides, bool(median), bool(intervals), bool(timing))
+        self._recipe = Recipe(float(rate), sides, bool(median), bool(intervals), bool(timing), bool(amplitudes))
         if len(self._recipe.time) < 2:
             raise ValueError(f"window must hold at least 2 samples at a rate of {rate:g} Hz, got {window!r}")
         self._sources, self._on_error = Sources(sources, fs, leads), on_error
+        if axes:
+            if all(lead.isdecimal() for lead in self._sources.leads):
+                raise ValueError("axes need the leads' names: give the rows of arrays theirs in leads=")
+            self._recipe = replace(self._recipe, axes=tuple(self._sources.leads))
         if labels is not None and len(labels) != len(self._sources):
             raise ValueError(
                 f"labels must have an entry for each of the {len(self._sources)} sources, got {len(labels)}"

@@ -7,9 +7,11 @@ import torch
 from scipy.sparse import csr_array
 
 from ...warps import fill_gaps
+from .._measuring import AMPLITUDES
 from .._result import BeatAverage
 
 INTERVALS = ("rr", "pr", "qrs", "qt", "qtc")
+AXES = ("p", "qrs", "t")
 TIMING = ("rr_sd", "rr_rmssd", "pr_sd", "qrs_sd", "qt_sd", "warp_before", "warp_after", "other_beats")
 
 _LOBES = 8
@@ -37,6 +39,8 @@ class Recipe:
     median: bool
     intervals: bool
     timing: bool
+    amplitudes: bool = False
+    axes: tuple[str, ...] = ()  # the leads' names, if the axes are wanted
 
     @property
     def time(self) -> np.ndarray:
@@ -59,6 +63,11 @@ class Recipe:
             arrays["intervals"] = np.array([average.intervals[name][0] for name in INTERVALS])
         if self.timing:
             arrays["timing"] = _timing(average, some)
+        if self.amplitudes:
+            arrays["amplitudes"] = np.stack([average.amplitudes[name][0] for name in AMPLITUDES], axis=1)
+        if self.axes:
+            axes = average.axes(self.axes)
+            arrays["axes"] = np.array([axes[name][0] for name in AXES])
         arrays = {name: values.astype(np.float32) for name, values in arrays.items()}
         missing = int((~mask.any(1)).sum())
         doubts = [
@@ -71,6 +80,7 @@ class Recipe:
         """The arrays of a record that failed."""
         shape = (leads, len(self.time))
         shapes = {"beat": shape, "median": shape, "intervals": (len(INTERVALS),), "timing": (len(TIMING),)}
+        shapes |= {"amplitudes": (leads, len(AMPLITUDES)), "axes": (len(AXES),)}
         arrays = {name: np.full(size, np.nan, np.float32) for name, size in shapes.items() if getattr(self, name, True)}
         return arrays | {"mask": np.zeros(shape, bool), "count": np.array(0)}
 

@@ -4,11 +4,11 @@ from . import wave_network
 from .amplitudes import AMPLITUDES, measure_amplitudes
 from .beats import measure_beats
 from .frontal import arms_swapped, measure_axes
-from .intervals import QTC_FORMULA, corrected_qt, coupling_intervals, measure_means
+from .intervals import QTC_FORMULA, corrected_qt, coupling_intervals, measure_means, preceding_intervals
 from .marker import mark_waves
 from .marks import WAVES, Marks, Measured, check_waves, in_window, with_given
 from .quality import beat_variance, flag_leads, residual_noise
-from .variability import measure_variability
+from .variability import measure_variability, steady_beats
 
 __all__ = [
     "AMPLITUDES",
@@ -29,7 +29,9 @@ __all__ = [
     "measure_beats",
     "measure_means",
     "measure_variability",
+    "preceding_intervals",
     "residual_noise",
+    "steady_beats",
     "wave_network",
     "with_given",
 ]

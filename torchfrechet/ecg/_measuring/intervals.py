@@ -49,7 +49,9 @@ def coupling_intervals(average: AlignedBeats) -> np.ndarray:
     rr = preceding_intervals(average)
     known = np.isfinite(rr)
     rr, group, before = rr[known], average.group[known], np.roll(average.group, 1)[known]
-    early = (rr < _EARLY * uniform_filter1d(rr, _AROUND, mode="mirror")) & (before != group)
+    # A ventricular beat late in diastole is only a little early, but the pause after it is as much too long
+    pace = np.maximum(uniform_filter1d(rr, _AROUND, mode="mirror"), np.r_[rr[1:], 0])
+    early = (rr < _EARLY * pace) & (before != group)
     found = np.full(len(average.means), np.nan)
     for label in range(len(found)):
         own = group == label

@@ -20,7 +20,7 @@ def measure_variability(
     average: AlignedBeats, waves: Mapping[str, np.ndarray], intervals: Measured, beats: Mapping[str, np.ndarray]
 ) -> Measured:
     """SDQT, QTVI and the short-term variability of each group, from its marks and intervals and those of the beats."""
-    usable = _steady(average, beats["rr"]) & np.isfinite(beats["qt"])
+    usable = steady_beats(average, beats["rr"]) & np.isfinite(beats["qt"])
     return Measured.from_groups(
         [
             dict.fromkeys(_NAMES, str(reason))
@@ -31,7 +31,7 @@ def measure_variability(
     )
 
 
-def _steady(average: AlignedBeats, rr: np.ndarray) -> np.ndarray:
+def steady_beats(average: AlignedBeats, rr: np.ndarray) -> np.ndarray:
     """`(beats,)`: whether a beat is neither ectopic nor next to an ectopic one or a gap."""
     known, usual = np.isfinite(rr), np.full(len(rr), np.nan)
     usual[known] = median_filter(rr[known], _AROUND, mode="mirror")

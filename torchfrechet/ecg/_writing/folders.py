@@ -65,7 +65,7 @@ def choose_folders(out: Path, sources: Iterable[str]) -> dict[str, Path]:
     names: dict[str, Iterator[str]] = {}  # thousands of namesakes must not each count from 1
     folders = {}
     for source in dict.fromkeys(sources):
-        offered = names.setdefault(_stem(source), numbered(_stem(source)))
+        offered = names.setdefault(folder_stem(source), numbered(folder_stem(source)))
         folders[source] = earlier.get(source) or out / next(name for name in offered if name.casefold() not in taken)
         taken.add(folders[source].name.casefold())
     return folders
@@ -83,7 +83,8 @@ def numbered(stem: str, suffix: str = "") -> Iterator[str]:
     return (f"{stem}-{number}{suffix}" if number > 1 else f"{stem}{suffix}" for number in count(1))
 
 
-def _stem(source: str) -> str:
+def folder_stem(source: str) -> str:
+    """The record's name, made safe for any file system."""
     stem = re.sub(r"[^\w.+ -]", "_", Path(re.sub(r"(?i)\.gz$", "", source)).stem).strip(". ")
     return stem.encode()[:_LONGEST_NAME].decode(errors="ignore") or "record"
 
@@ -92,7 +93,7 @@ def _is_original(name: str, summary: dict[str, Any], names: set[str]) -> bool:
     if "folder" in summary:
         return name == summary["folder"]
     # It does not say where it was written: that was under the first of its names that was free
-    offered = numbered(_stem(summary["source"]))
+    offered = numbered(folder_stem(summary["source"]))
     return name == next(other for other in offered if other == name or other.casefold() not in names)
 
 

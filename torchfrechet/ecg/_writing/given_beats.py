@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 
 from .._beats import cut_beats
+from .._labelling import LABELS
 from .._reading import Record
 from .._result_files import GIVEN_COLUMNS
 from .folders import FORMAT_VERSION
 from .tables import as_text, read_table, write_csv
-
-LABELS = ("N", "S", "V", "Q")
 
 _Row = dict[str, str]
 
@@ -58,7 +58,8 @@ class GivenBeats:
     def within(self, first: float, stop: float) -> "GivenBeats":
         """Those from sample `first` to before `stop`. NaN stays, to be refused."""
         rows = [row for row, sample in enumerate(self.samples) if not (sample < first or sample >= stop)]
-        return GivenBeats(*([column[row] for row in rows] for column in (self.samples, self.groups, self.labels)))
+        columns: list[Any] = [self.samples, self.groups, self.labels]
+        return GivenBeats(*([column[row] for row in rows] for column in columns))
 
     def group_numbers(self, record: Record, names: Sequence[int | str]) -> np.ndarray:
         """Each beat's place in `names`, or -1. A beat with no group joins the one that holds most of its shape."""

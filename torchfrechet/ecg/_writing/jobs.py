@@ -38,6 +38,7 @@ class Settings:
     method: str = "gauss-newton"
     smoothing: str | None = None
     waves: Marks | None = None
+    every: dict[str, float] | None = None
 
     def as_json(self) -> dict[str, Any]:
         """As it comes back from `summary.json`, where a number that is not finite is null."""
@@ -61,12 +62,13 @@ class Job:
     def is_done(self, figures: Iterable[str]) -> bool:
         """Whether the folder holds a whole result with these figures, made from the same bytes in the same way."""
         summary = read_summary(self.folder) or {}
+        files = {*TABLES, *figures, *(name for name in summary.get("files_sha256", ()) if not name.endswith(".png"))}
         unnamed = {"peaks": None}  # the digest covers what that file holds
         with suppress(OSError, ValueError):  # reading the record will say what is wrong
             return (
                 (summary.get("source"), summary.get("torchfrechet_version")) == (self.source, VERSION)
                 and summary.get("options", {}) | unnamed == self.options | unnamed
-                and all(is_intact(self.folder / name, summary) for name in (*TABLES, *figures))
+                and all(is_intact(self.folder / name, summary) for name in files)
                 and summary.get("input_sha256") == self.digests["input_sha256"]
             )
         return False

@@ -11,13 +11,18 @@ from .._arrays import save_arrays
 from .._reading import Record
 from .._result import BeatAverage
 from .._result_files import BEAT_COLUMNS, MEAN_COLUMNS
-from .folders import BEATS, FORMAT_VERSION, GIVEN_BEATS, MEANS, SUMMARY, TABLES, WARPS, write_summary
+from .folders import BEATS, FORMAT_VERSION, GIVEN_BEATS, MEANS, SUMMARY, TABLES, WARPS, folder_stem, write_summary
 from .jobs import Job
+from .mean_table import mean_rows
 from .measures import BEAT_MEASURES, beat_measures
 from .provenance import checksum
-from .summary import summarise
+from .rhythm import ANNOTATOR, rhythms, write_annotations
+from .summary import summarise, warn_of_leads
 from .swap import replacing_folder
-from .tables import as_text, write_csv
+from .tables import write_csv
+from .trend_tables import write_trends
+
+_LABEL_COLUMNS = ("label", "rhythm", "unlabelled", "model_label")
 
 
 def write_report(
@@ -27,12 +32,21 @@ def write_report(
 
     `figures` gives the file name of each figure, and the function that draws it. The job's corrections are applied.
     """
+    model_labels = average.labels
     average, beats = job.corrections.apply(average, record.first), job.corrections.beats
-    files = [*TABLES, *figures]
+    warn_of_leads(record, average)
+    annotations = f"{folder_stem(job.source)}.{ANNOTATOR}"
+    files = [*TABLES, *figures, annotations]
     with replacing_folder(job.folder, job.source) as new:
-        write_csv(new / MEANS, MEAN_COLUMNS, _mean_rows(record, average))
-        write_csv(new / BEATS, [*BEAT_COLUMNS, *BEAT_MEASURES], _beat_rows(average, record.first))
+        write_csv(new / MEANS, MEAN_COLUMNS, mean_rows(record, average))
+        write_csv(
+            new / BEATS,
+            [*BEAT_COLUMNS, *BEAT_MEASURES, *_LABEL_COLUMNS],
+            _beat_rows(average, record.first, model_labels),
+        )
         _write_warps(new / WARPS, average, record.first)
+        write_annotations(new / annotations, record, average)
+        files += write_trends(new, record, average, job.settings.every or {})
         if beats and beats.is_edited:
             beats.write(new / GIVEN_BEATS)
             files.append(GIVEN_BEATS)
@@ -45,20 +59,12 @@ def write_report(
     job.status = "averaged"
 
 
-def _mean_rows(record: Record, average: BeatAverage) -> Iterator[list[Any]]:
-    times = [f"{time:.6f}" for time in average.time.tolist()]
-    for at in np.ndindex(average.means.shape[:2]):
-        curves = [values[at].tolist() for values in (average.means, average.lower, average.upper, average.euclidean)]
-        start = [at[0], as_text(record.leads[at[1]]), as_text(record.units[at[1]])]
-        for time, support, *values in zip(times, average.support[at].tolist(), *curves, strict=True):
-            yield [*start, time, *(f"{value:.7g}" if value == value else "" for value in values), support]
-
-
-def _beat_rows(average: BeatAverage, first: int) -> Iterator[list[Any]]:
-    columns = average.peaks + first, average.group, average.reason
-    beats = zip(*(column.tolist() for column in columns), beat_measures(average), strict=True)
-    for beat, (sample, group, reason, measures) in enumerate(beats):
-        yield [beat, sample, f"{sample / average.fs:.4f}", group, reason, *measures]
+def _beat_rows(average: BeatAverage, first: int, model_labels: np.ndarray) -> Iterator[list[Any]]:
+    columns = [average.peaks + first, average.group, average.reason]
+    columns += [average.labels, rhythms(average), average.unlabelled, model_labels]
+    beats = zip(beat_measures(average), *(column.tolist() for column in columns), strict=True)
+    for beat, (measures, sample, group, reason, *labels) in enumerate(beats):
+        yield [beat, sample, f"{sample / average.fs:.4f}", group, reason, *measures, *labels]
 
 
 def _write_warps(path: Path, average: BeatAverage, first: int) -> None:
@@ -72,4 +78,5 @@ def _write_warps(path: Path, average: BeatAverage, first: int) -> None:
         origins=average.origins + first,
         group=average.group,
         fs=average.fs,
+        label=average.labels,
     )

@@ -1,5 +1,6 @@
 """What `summary.json` holds. New keys go last."""
 
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -11,7 +12,8 @@ from .._reading import Record
 from .._result import BeatAverage
 from .folders import FORMAT_VERSION, SUMMARY
 from .jobs import Job
-from .measures import group_measures
+from .measures import group_measures, slope_measures
+from .rhythm import summarise_labels
 from .tables import readable
 
 
@@ -34,10 +36,7 @@ def summarise(job: Job, record: Record, average: BeatAverage, files: dict[str, s
         | {"peaks": job.corrections.beats_file or options["annotator"] or "detected"},
         "beats": len(average.peaks),
         "left_out": dict(Counter(average.reason[average.group < 0].tolist()).most_common()),
-        "groups": [
-            {"group": group, "beats": int(count)} | group_measures(average, group) | _corrections(job, average, group)
-            for group, count in enumerate(average.counts)
-        ],
+        "groups": _groups(job, record, average),
         "converged": average.converged,
         "time_scale": float(average.time_scale),
         "qtc_formula": QTC_FORMULA,
@@ -47,14 +46,47 @@ def summarise(job: Job, record: Record, average: BeatAverage, files: dict[str, s
         "options": options,
         **job.digests,
         "files_sha256": files,
+        "lead_flags": _flagged(record, average),
+        "arms_swapped": bool(average.arms_swapped(record.leads)),
+        "labels": summarise_labels(average, record.first),
     }
+
+
+def warn_of_leads(record: Record, average: BeatAverage) -> None:
+    """Say what is wrong with the electrodes."""
+    for flag, leads in _flagged(record, average).items():
+        if leads:
+            names = f"lead {leads[0]} is" if len(leads) == 1 else f"leads {', '.join(leads)} are"
+            warnings.warn(f"{names} {flag}{' for a part of the record' * (flag == 'detached')}", stacklevel=2)
+    if average.arms_swapped(record.leads):
+        warnings.warn("the arm electrodes seem swapped, so the limb leads and the axes would be wrong", stacklevel=2)
+
+
+def _flagged(record: Record, average: BeatAverage) -> dict[str, list[str]]:
+    return {flag: [record.leads[i] for i in np.flatnonzero(flags)] for flag, flags in average.lead_flags.items()}
+
+
+def _groups(job: Job, record: Record, average: BeatAverage) -> list[dict[str, Any]]:
+    counts, labels = average.counts.tolist(), average.group_labels.tolist()
+    return [
+        {
+            "group": group,
+            "beats": counts[group],
+            **measures,
+            "qt_rr": slope_measures(average, group),
+            "label": labels[group],
+            **_corrections(job, average, group),
+        }
+        for group, measures in enumerate(group_measures(average, record.leads))
+    ]
 
 
 def _corrections(job: Job, average: BeatAverage, group: int) -> dict[str, Any]:
     """What the user called a group, and what of it is the user's."""
     beats, given = job.corrections.beats, average.given_groups
     name = "" if beats is None or given is None else beats.names[given[group]]
-    parts = {"group": name != "", "labels": beats and any(beats.labels)}
+    labels = average.given_labels
+    parts = {"group": name != "", "labels": labels is not None and any(labels[average.group == group])}
     return {
         "given_group": name,
         "corrections": [*job.corrections.waves.get(group, ()), *(part for part, given in parts.items() if given)],

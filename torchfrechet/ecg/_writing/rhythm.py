@@ -1,0 +1,113 @@
+"""The labels and the rhythm, as the summary, the table of beats and a WFDB annotation file have them."""
+
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._labelling import LABELS, labeller_version
+from .._measuring import preceding_intervals
+from .._reading import Record
+from .._result import BeatAverage
+from .._trends import ECTOPIC, FIBRILLATION, RUN, Event, find_events
+from .measures import rounded
+
+ANNOTATOR = "model"  # the annotation file's suffix, by which PhysioNet's tools say whose labels they read
+
+
+def summarise_labels(average: BeatAverage, first: int) -> dict[str, Any]:
+    """Counts, burdens and events. Where no beat has a label, nothing is known of them, and they are None."""
+    labels, given = average.labels, average.given_labels
+    labelled = int((labels != "Q").sum())
+    summary: dict[str, Any] = {
+        "labelled_by": "model",
+        "model_version": labeller_version(),
+        "given": 0 if given is None else int((given != "").sum()),
+        "counts": {label: int((labels == label).sum()) for label in LABELS},
+        "unlabelled": dict(Counter(average.unlabelled[labels == "Q"].tolist()).most_common()),
+    }
+    if not labelled:
+        return summary | dict.fromkeys([*ECTOPIC, FIBRILLATION])
+    for label in ECTOPIC:
+        events = find_events(average, label)
+        summary[label] = {
+            "burden_percent": rounded(100 * summary["counts"][label] / labelled),
+            "couplets": sum(event.beats == 2 for event in events),
+            "runs": [_described(event, average, first) for event in events if event.beats >= RUN],
+        }
+    rr = np.nan_to_num(preceding_intervals(average))
+    summary[FIBRILLATION] = {
+        "burden_percent": rounded(100 * rr[average.fibrillation].sum() / rr.sum()) if rr.any() else None,
+        "episodes": [_described(event, average, first) for event in find_events(average, FIBRILLATION)],
+    }
+    return summary
+
+
+def _described(event: Event, average: BeatAverage, first: int) -> dict[str, Any]:
+    start, end = (first + average.peaks[[event.first, event.stop - 1]]) / average.fs
+    rr = preceding_intervals(average)[event.first + 1 : event.stop]
+    rr = rr[np.isfinite(rr)]
+    return {
+        "start_s": rounded(start),
+        "duration_s": rounded(end - start),
+        "beats": event.beats,
+        "heart_rate_bpm": rounded(60 / rr.mean()) if len(rr) else None,
+    }
+
+
+def label_cells(summary: dict[str, Any]) -> dict[str, Any]:
+    """The cohort table's cells, from what `summarise_labels` gave."""
+    cells: dict[str, Any] = {"labelled_by": "model and user" if summary["given"] else "model"}
+    cells |= {f"{label.lower()}_beats": count for label, count in summary["counts"].items()}
+    for label in filter(summary.get, ECTOPIC):
+        found, name = summary[label], label.lower()
+        cells[f"{name}_burden_percent"] = found["burden_percent"]
+        cells[f"{name}_couplets"] = found["couplets"]
+        cells[f"{name}_runs"] = len(found["runs"])
+        cells[f"{name}_longest_run_beats"] = max((run["beats"] for run in found["runs"]), default=0)
+    if found := summary[FIBRILLATION]:
+        cells["fibrillation_burden_percent"] = found["burden_percent"]
+        cells["fibrillation_episodes"] = len(found["episodes"])
+        cells["fibrillation_longest_s"] = max((one["duration_s"] for one in found["episodes"]), default=0)
+    return cells
+
+
+LABEL_COLUMNS = (
+    "labelled_by",
+    *(f"{label.lower()}_beats" for label in LABELS),
+    *(
+        f"{label.lower()}_{name}"
+        for label in ECTOPIC
+        for name in ("burden_percent", "couplets", "runs", "longest_run_beats")
+    ),
+    *(f"fibrillation_{name}" for name in ("burden_percent", "episodes", "longest_s")),
+)
+
+
+def rhythms(average: BeatAverage) -> np.ndarray:
+    """`(beats,)` "fibrillation" or "other", and "" where a beat that has no label leaves it open."""
+    return np.select([average.fibrillation, average.labels != "Q"], [FIBRILLATION, "other"], "")
+
+
+def write_annotations(path: Path, record: Record, average: BeatAverage) -> None:
+    """Each beat's label, and a rhythm mark before the first beat and wherever fibrillation starts or ends."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The inplace keyword")  # wfdb's use of pandas
+        import wfdb  # it takes a second
+
+        fibrillation = average.fibrillation
+        changes = np.flatnonzero(np.r_[fibrillation.any(), fibrillation[1:] != fibrillation[:-1]])
+        samples = average.peaks + record.first
+        notes = np.where(fibrillation[changes], "(AFIB", "(N")
+        wfdb.wrann(
+            "labels",  # wfdb refuses most names
+            ANNOTATOR,
+            np.insert(samples, changes, samples[changes]),
+            np.insert(average.labels, changes, "+").tolist(),
+            aux_note=np.insert(np.zeros(len(samples), notes.dtype), changes, notes).tolist() if len(notes) else None,
+            fs=record.stated_fs or record.fs,  # that of the record's own header, which --fs does not move
+            write_dir=str(path.parent),
+        )
+    path.with_name(f"labels.{ANNOTATOR}").replace(path)
