@@ -8,6 +8,7 @@ from ._beats import SignalWarning, detect_beats
 from ._beats import Tracing as Tracing
 from ._beats import check_window as check_window
 from ._beats import cut_beats as cut_beats
+from ._beats import noise_signs as noise_signs
 from ._beats import spread_over as spread_over
 from ._cohort import average_records
 from ._dataset import MeanBeats

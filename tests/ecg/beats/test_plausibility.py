@@ -4,8 +4,10 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.signal import butter, sosfiltfilt
 
 from torchfrechet import ecg
+from torchfrechet.ecg._beats import plausibility
 
 
 def assert_objects(signal, fs, cause):
@@ -50,3 +52,11 @@ def test_a_few_beats_in_a_long_silence_are_doubted(synthetic):
     signal = 0.01 * np.random.default_rng(0).standard_normal(15_000)
     signal[:1500] = synthetic.record(seconds=6).signal
     assert_objects(signal, 250, "noise")
+
+
+def test_the_signs_that_the_weights_are_fitted_to_all_tell_noise_from_an_ecg(synthetic):
+    clean = synthetic.record(noise=0.02).signal
+    noise = sosfiltfilt(butter(2, 8, fs=250, output="sos"), np.random.default_rng(0).standard_normal(7500) ** 5)
+    difference = ecg.noise_signs(noise, 250) - ecg.noise_signs(clean, 250)
+    assert (difference * plausibility._WEIGHTS >= 0).all()
+    assert_objects(noise, 250, "noise|no ECG")

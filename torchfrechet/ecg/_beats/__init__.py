@@ -2,7 +2,7 @@
 
 from .cleaning import observed_mean, spread_over
 from .cutting import Beats, check_window, cut_beats
-from .detection import detect_beats
+from .detection import detect_beats, noise_signs
 from .leads import screen_channels
 from .plausibility import SignalWarning
 from .trace import Tracing
@@ -14,6 +14,7 @@ __all__ = [
     "check_window",
     "cut_beats",
     "detect_beats",
+    "noise_signs",
     "observed_mean",
     "screen_channels",
     "spread_over",

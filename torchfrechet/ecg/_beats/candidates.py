@@ -1,6 +1,7 @@
 """Which humps are beats: Pan and Tompkins' rules of refractory time, T waves and searching back, on all leads at once.
 
-Times are on the heart's own clock.
+Times are on the heart's own clock. The limits are round figures between what beats and other humps reach on MIT-BIH,
+clean and under recorded noise; `experiments/ecg_beats.py` measures the result.
 """
 
 import numpy as np
@@ -10,13 +11,41 @@ from .._signal import MIN_BEATS
 from .envelope import unsteadiness
 from .humps import Humps
 
-_SAME = 0.22  # s within which two humps are one beat
-_CLOSE = 0.36  # s within which a hump may be its neighbour's P or T wave
+_NEARBY = 15  # humps that say what is usual: enough to outvote a few odd beats, and few enough to follow the rhythm
+
+# Seconds between two humps
+_SAME = 0.22  # a little over the ventricles' refractory time: closer humps are one beat
+_APART = 0.3  # the least between a faint beat and a sure one, which keeps out the latter's P and T waves
+_CLOSE = 0.36  # Pan and Tompkins' reach of a T wave
+
+# Heights, as shares of a typical beat's or of a neighbour's
+_TALL = 0.75  # beats of one shape vary by less than this with breathing
+_HALF = 0.5  # P and T waves stay below this in the band of the QRS, as do most artefacts
+_LOW = 0.35  # a beat whose axis lies across the leads
+_LOWEST = 0.2  # worth taking only where the rhythm says that a beat is due
+
+# Contrasts: how many times a hump exceeds its background
+_RAISED = 1.3  # all that is left between the beats of a fast, wide tachycardia
+_CROWDED = 2.2  # a beat whose background holds its neighbours' waves
+_ABOVE_NOISE = 2.5  # about what the humps of plain noise reach
+_DISTINCT = 4.5  # what noise seldom reaches even once in a pause
+_ISOLATED = 6.0  # a hump on a quiet baseline
+
+# Steepness: the share of a hump's height that lies above 15 Hz
+_BLUNT = 0.12  # T waves have less, and so do only the widest beats
+_STEEP = 0.3  # narrow beats have more, and electrode motion less
+
+# Intervals between the beats on either side of a hump, in usual intervals
+_ORDINARY = 1.3  # a sinus rhythm seldom slows by more from one beat to the next
+_TOO_LONG = 1.4  # there is room for a beat
+_ONE_MISSING = 2.3  # there is room for no more than one
+_STEADY = 0.08  # change from one interval to the next, as a share: noise has several times as much
 
 
 def likely_beats(humps: Humps) -> Humps:
     """What is left when other waves and artefacts between the beats are dropped."""
-    for is_false in (_is_t_wave, _is_echo, _is_echo, _is_faint, _is_extra, _is_extra):
+    # Dropping one extra hump may show its neighbour to be another.
+    for is_false in (_is_t_wave, _is_echo, _is_faint, _is_extra, _is_extra):
         if len(humps.times) > 1:
             humps = humps.only(~is_false(humps))
     return humps
@@ -25,49 +54,63 @@ def likely_beats(humps: Humps) -> Humps:
 def stand_out(humps: Humps) -> np.ndarray:
     """Which lie where beats rise well above the background, or rise a little and keep a steady rhythm."""
     if len(humps.times) < MIN_BEATS:
-        return humps.contrasts > 3
-    contrast = median_filter(humps.contrasts, 11, mode="mirror")
-    steady = median_filter(np.pad(unsteadiness(humps.times), 1, mode="edge"), 21, mode="mirror") < 0.08
-    return (contrast > 2.5) | (steady & (contrast > 1.3)) | (humps.contrasts > 6)
+        return humps.contrasts > _ABOVE_NOISE
+    contrast = _usual(humps.contrasts)
+    steady = _usual(np.pad(unsteadiness(humps.times), 1, mode="edge")) < _STEADY
+    return (contrast > _ABOVE_NOISE) | (steady & (contrast > _RAISED)) | (humps.contrasts > _ISOLATED)
+
+
+def _usual(values: np.ndarray) -> np.ndarray:
+    return median_filter(values, _NEARBY, mode="mirror")
 
 
 def _is_t_wave(humps: Humps) -> np.ndarray:
     """A blunt wave soon after a steep one. If it is tall, most beats must have one, or it is an early beat."""
-    first, second = humps.heights[:-1], humps.heights[1:]
-    follows = (np.diff(humps.times) < _CLOSE) & (first > 0.2 * second)
-    blunt = follows & (humps.steepness[1:] < np.minimum(0.5 * humps.steepness[:-1], 0.12))
-    steep = (humps.steepness[:-1] > 0.12) & (first > 0.35)
-    usual = uniform_filter1d((blunt & (second > 0.3 * first)) - 0.5 * steep, 21) > 0
-    return np.r_[False, blunt & (usual | (second < 0.7 * first))]
+    before, after = humps.steepness[:-1], humps.steepness[1:]
+    # In a wide tachycardia every beat is blunt and soon, but none is much blunter than the last.
+    blunt = (np.diff(humps.times) < _CLOSE) & (after < _BLUNT) & (after < before / 2)
+    most_have_one = uniform_filter1d(blunt - (before > _BLUNT) / 2, _NEARBY) > 0
+    lower = humps.heights[1:] < _TALL * humps.heights[:-1]
+    return np.r_[False, blunt & (most_have_one | lower)]
 
 
 def _is_echo(humps: Humps) -> np.ndarray:
     """A second sighting of one QRS, or the P or T wave of a much stronger neighbour."""
-    intervals, first, second = np.diff(humps.times), humps.heights[:-1], humps.heights[1:]
-    same, close = intervals < _SAME, intervals < _CLOSE
-    trails = (same & (second <= first)) | (close & (second < 0.5 * np.minimum(first, 1)))
-    leads = (same & (first < second)) | (close & (first < 0.5 * np.minimum(second, 1)))
+    first, second = humps.heights[:-1], humps.heights[1:]
+    same = np.diff(humps.times) < _SAME
+    close = np.diff(humps.times) < _CLOSE
+    # A huge neighbour counts as a typical beat, or it would hide the ordinary beat beside it.
+    trails = (same & (second <= first)) | (close & (second < _HALF * np.minimum(first, 1)))
+    leads = (same & (first < second)) | (close & (first < _HALF * np.minimum(second, 1)))
     return np.r_[False, trails] | np.r_[leads, False]
 
 
 def _is_faint(humps: Humps) -> np.ndarray:
     """A low hump, unless it is clearly a QRS, or lies in an interval that is too long without it."""
     times, heights, steepness, contrasts = humps
-    sure = (heights > np.where(contrasts > 2.2, 0.5, 0.7)) | ((heights > 0.3) & (contrasts > 6) & (steepness > 0.3))
+    sure = (
+        (heights > _TALL)
+        | ((heights > _HALF) & (contrasts > _CROWDED))
+        | ((heights > _LOW) & (contrasts > _ISOLATED) & (steepness > _STEEP))
+    )
     beats = times[sure]
     if len(beats) < MIN_BEATS:
         return ~sure
-    index = np.searchsorted(beats, times).clip(1, len(beats) - 1)
-    since, until = times - beats[index - 1], beats[index] - times
-    intervals = (since + until) / percentile_filter(np.diff(beats), 25, 15, mode="mirror")[index - 1]
+    following = np.searchsorted(beats, times).clip(1, len(beats) - 1)
+    since = times - beats[following - 1]
+    until = beats[following] - times
+    # The lower quartile, since the missing beats have lengthened some intervals.
+    usual = percentile_filter(np.diff(beats), 25, _NEARBY, mode="mirror")[following - 1]
+    room = (since + until) / usual
     # Where just one beat is missing a faint hump will do. In a pause, it must be more than noise.
-    visible = (heights > 0.35) | (contrasts > 4.5) | ((heights > 0.2) & (intervals < 2.3))
-    return ~sure & ~(visible & (intervals > 1.4) & (np.minimum(since, until) > 0.3))
+    visible = (heights > _LOW) | (contrasts > _DISTINCT) | ((heights > _LOWEST) & (room < _ONE_MISSING))
+    found_again = visible & (room > _TOO_LONG) & (np.minimum(since, until) > _APART)
+    return ~(sure | found_again)
 
 
 def _is_extra(humps: Humps) -> np.ndarray:
     """A weak hump between two beats that are an ordinary interval apart."""
     times, heights = humps.times, humps.heights
-    usual = median_filter(np.diff(times), 15, mode="mirror")[1:]
-    weak = heights[1:-1] < 0.75 * np.minimum(heights[:-2], heights[2:])
-    return np.r_[False, weak & (times[2:] - times[:-2] < 1.3 * usual), False]
+    weak = heights[1:-1] < _TALL * np.minimum(heights[:-2], heights[2:])
+    needless = times[2:] - times[:-2] < _ORDINARY * _usual(np.diff(times))[1:]
+    return np.r_[False, weak & needless, False]

@@ -10,7 +10,7 @@ from .._signal import MIN_BEATS, Progress, as_leads
 from .candidates import likely_beats, stand_out
 from .grouping import Grouping, group_beats
 from .humps import Humps, find_humps
-from .plausibility import NOISE, SignalWarning, judge
+from .plausibility import NOISE, SignalWarning, judge, signs_of_noise
 from .scale import find_pulse
 from .trace import Sketch, Trace
 
@@ -70,6 +70,16 @@ def find_neighbours(trace: Trace, progress: Progress = None) -> Detection:
     """Whatever beats can be found, for a caller who gave the peaks and so answers for the signal being an ECG."""
     sketch, candidates = _candidates(trace, progress)
     return Detection(sketch, sketch.to_record(candidates.times[stand_out(candidates)]), np.empty(0, np.int64))
+
+
+def noise_signs(signal: np.ndarray, fs: float) -> np.ndarray | None:
+    """The signs by which a signal is judged to be noise, for fitting their weights. None if it has too few beats."""
+    sketch, candidates = _candidates(Trace(as_leads(signal, fs), fs), None)
+    clear = stand_out(candidates)
+    if clear.sum() < MIN_BEATS:
+        return None
+    grouping = group_beats(sketch, sketch.to_record(candidates.times[clear]))
+    return signs_of_noise(sketch, candidates, clear, grouping) if grouping.whole.sum() >= MIN_BEATS else None
 
 
 def _candidates(trace: Trace, progress: Progress) -> tuple[Sketch, Humps]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._signal import MIN_BEATS, Block, divide
 from .detection import Detection, find_beats
+from .plausibility import CLEAR_STROKE
 from .trace import Trace
 
 _SLOW = "a slow wave, such as pressure, pulse or breathing"
@@ -20,7 +21,7 @@ _BEAT = (-0.3, 0.5)  # s around the peak, from the P wave to the T wave
 _QRS = 0.1  # s to either side of the peak
 _BODY, _EDGES, _SPIKES = (0.5, 30.0), (5.0, 30.0), 40.0  # Hz: the whole beat, its QRS, and what lies above both
 # The slower of the QRS's rise and fall, in heights of the beat a second. A pulse has under 5 and a paced beat over 6.
-_SLOWEST_STROKE, _CLEAR_STROKE = 5.5, 9.5
+_SLOWEST_STROKE = 5.5
 _BURST = 2.0  # times the power of the slope elsewhere in the beat: noise has 1, and a clean lead 100
 _CHANCE = 0.8  # over the root of the number of beats: the likeness that noise seldom reaches
 _FAINTEST = 0.15  # likeness below which a QRS is a mere trace, such as the heart leaves on an EEG
@@ -80,7 +81,7 @@ def _judge(block: Block, peaks: np.ndarray, scale: float) -> dict[int, str]:
         recurs = _likeness(np.diff(edges[whole, row])[:, in_qrs]) > max(_CHANCE / np.sqrt(whole.sum()), _FAINTEST)
         if burst < _BURST and not recurs:
             verdicts[row] = _UNRELATED
-        elif stroke < (_CLEAR_STROKE if burst < 1 else _SLOWEST_STROKE):
+        elif stroke < (CLEAR_STROKE if burst < 1 else _SLOWEST_STROKE):
             verdicts[row] = _SLOW
         else:
             verdicts[row] = _SHARP if np.ptp(np.median(spikes[whole, row], 0)) > _SHARPEST * height else ""

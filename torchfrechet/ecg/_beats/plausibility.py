@@ -14,8 +14,21 @@ _NOISY = "the signal may be noise or movement, and no ECG: its beats are faint, 
 _SPARSE = "the signal may be noise or blinks, and no ECG: most of it has no beats"
 _PULSE = "a pulse or pressure wave, such as a PPG, and no ECG: its beats lack the quick stroke and return of a QRS"
 
-_DOUBTED, _REFUSED = -0.3, 2.5  # log odds of noise
-_SLOWEST = 5.0  # s between beats, on average
+# A logistic regression of recorded noise against clean and noisy ECG, as `experiments/fit_noise_weights.py` prints it
+_WEIGHTS = (3.09, 1.94, -2.31, -2.13, -10.33, 5.2)
+_INTERCEPT = 26.8
+_DOUBTED = 1.1  # log odds of noise
+_REFUSED = 4.3
+
+# The slower stroke of a QRS, in heights a second, and its share of the faster. A pulse rises fast and falls slowly.
+CLEAR_STROKE = 9.5  # all but the widest paced beats are quicker
+_PULSE_STROKE = 6.0  # even those are
+_LOPSIDED = 0.22  # hardly a QRS is so uneven on its most even lead
+_PULSE_SYMMETRY = 0.45  # a QRS that is as slow as a pulse is more even
+
+_SLOWEST = 5.0  # s between beats, on average, that a heart survives
+_LEAST_CLEAR = 0.25  # share of the humps that stand out: an EEG's blinks are alike, but are few among its humps
+_LEAST_COMMON = 0.4  # share of the beats in one shape, without which an unusual time scale is more likely noise
 _SAMPLE = 50  # beats that stand for the commonest shape
 _QRS = 0.1  # s to either side of the peak
 
@@ -31,38 +44,52 @@ def judge(sketch: Sketch, candidates: Humps, clear: np.ndarray, grouping: Groupi
         ValueError: It is surely none.
     """
     beats = candidates.only(clear)
-    commonest = grouping.group == 0
-    stroke, symmetry = _strokes(sketch, beats.times[commonest if commonest.any() else grouping.whole])
-    # A heart may be unsteady, as in atrial fibrillation, or faint, or of many shapes; noise is all of these at once.
-    # The weights are a logistic regression's, of recorded noise and EEG against clean and noisy ECG.
-    odds = (
-        2.0 * np.log((1.01 - min(np.median(grouping.likeness[grouping.whole]), 1)) / 0.06)
-        + 2.2 * np.log((np.median(unsteadiness(candidates.times)) + 0.05) / 0.3)
-        - 2.2 * np.log(min(np.median(beats.contrasts), 30) / 5)
-        - 1.6 * np.log(max(stroke, 1) / 25)
-        - 6.4 * (np.median(beats.steepness) - 0.3)
-        + 5.0 * (1 - clear.mean())
-    )
-    if stroke < 6 and symmetry < 0.45:
+    stroke, symmetry = _strokes(sketch, beats, grouping)
+    if stroke < _PULSE_STROKE and symmetry < _PULSE_SYMMETRY:
         raise ValueError(f"the signal looks like {_PULSE}")
+    odds = _INTERCEPT + signs_of_noise(sketch, candidates, clear, grouping) @ _WEIGHTS
     sparse = sketch.shown.sum() / sketch.fs > _SLOWEST * len(beats.times)
-    if odds > (_DOUBTED if sparse else _REFUSED):
+    if odds > (0 if sparse else _REFUSED):  # with so few beats, even odds are enough
         raise ValueError(NOISE)
-    if stroke < 9.5 or symmetry < 0.22:
+    if stroke < CLEAR_STROKE or symmetry < _LOPSIDED:
         return f"the signal may be {_PULSE}"
-    if odds > _DOUBTED or (sketch.scale != 1 and commonest.mean() < 0.4):
+    scattered = sketch.scale != 1 and np.mean(grouping.group == 0) < _LEAST_COMMON
+    if odds > _DOUBTED or scattered or clear.mean() < _LEAST_CLEAR:
         return _NOISY
     return _SPARSE if sparse else ""
 
 
-def _strokes(sketch: Sketch, times: np.ndarray) -> tuple[float, float]:
+def signs_of_noise(sketch: Sketch, candidates: Humps, clear: np.ndarray, grouping: Grouping) -> np.ndarray:
+    """`(6,)`: the signs whose weighted sum gives the log odds that a signal is noise.
+
+    A heart may be of many shapes, or unsteady, or faint, or slow of stroke, or blunt, or noisy at times. Noise is all
+    of these at once.
+    """
+    beats = candidates.only(clear)
+    likeness = min(np.median(grouping.likeness[grouping.whole]), 1)
+    stroke, _ = _strokes(sketch, beats, grouping)
+    # Each logarithm is bounded, so that no one sign outweighs the rest where it is perfect.
+    return np.array(
+        [
+            np.log(1 - likeness + 0.01),
+            np.log(np.median(unsteadiness(candidates.times)) + 0.05),
+            np.log(min(np.median(beats.contrasts), 30)),
+            np.log(max(stroke, 1)),
+            np.median(beats.steepness),
+            1 - clear.mean(),
+        ]
+    )
+
+
+def _strokes(sketch: Sketch, beats: Humps, grouping: Grouping) -> tuple[float, float]:
     """The slower of the median QRS's rise and fall, in heights a second, and as a share of the faster: on any lead."""
+    commonest = grouping.group == 0
+    times = beats.times[commonest if commonest.any() else grouping.whole]
     steps = np.arange(-round(1.5 * _QRS * sketch.fs), round(1.5 * _QRS * sketch.fs) + 1)
     index = np.rint(spread_over(times, _SAMPLE) * sketch.fs).astype(int)[:, None] + steps
     slopes = np.diff(sketch.signal[:, index.clip(0, sketch.signal.shape[1] - 1)].swapaxes(0, 1))
     slopes = np.nan_to_num(observed_median(slopes))
     inner = slopes[:, np.abs(steps[1:]) <= _QRS * sketch.fs]
     slower, faster = np.sort([inner.max(1).clip(0), (-inner).max(1).clip(0)], axis=0)
-    return float(divide(slower * sketch.fs, np.ptp(slopes.cumsum(1), axis=1)).max()), float(
-        divide(slower, faster).max()
-    )
+    heights = np.ptp(slopes.cumsum(1), axis=1)
+    return float(divide(slower * sketch.fs, heights).max()), float(divide(slower, faster).max())
