@@ -23,7 +23,7 @@ BEDSIDE = ("ABP", "PAP", "PLETH", "RESP")
 
 def kept(signal: np.ndarray, fs: float) -> np.ndarray:
     """Which rows are read from a file that holds `signal` and no names."""
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+    with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "unnamed.npy"), signal)
         leads = ecg.read_record(Path(folder, "unnamed.npy"), fs=fs).leads
     return np.isin([f"ch{row + 1}" for row in range(len(signal))], leads)
@@ -31,9 +31,10 @@ def kept(signal: np.ndarray, fs: float) -> np.ndarray:
 
 def report_leads(folder: Path) -> None:
     records = [ecg.read_record(path, stop=SECONDS) for path in sorted(folder.rglob("*.hea"))]
-    # A constant column is passed over before any signal is judged.
-    found = np.concatenate([kept(one.signal, one.fs)[np.nanstd(one.signal, axis=1) > 0] for one in records])
-    print(f"{folder.name}: lost {np.sum(~found)} of {len(found):,} leads")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        # A constant column is passed over before any signal is judged.
+        found = np.concatenate([kept(one.signal, one.fs)[np.nanstd(one.signal, axis=1) > 0] for one in records])
+    print(f"{folder.name}: lost {np.sum(~found)} of {len(found):,} leads, with {len(caught)} warnings")
 
 
 def report_noise(data: Path) -> None:
@@ -71,6 +72,7 @@ def main() -> None:
     for name in ("mitdb", "svdb", "qtdb", "ludb", "chapman", "ptbxl500"):
         if (data / name).is_dir():
             report_leads(data / name)
+    warnings.simplefilter("ignore", UserWarning)  # from here on, something is to be left out
     if (data / "mitdb").is_dir() and (data / "nstdb").is_dir():
         report_noise(data)
     if (data / "awkward").is_dir():

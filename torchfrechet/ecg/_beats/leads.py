@@ -19,13 +19,17 @@ _SHARP = "spikes without slow waves, as from a catheter"
 
 _BEAT = (-0.3, 0.5)  # s around the peak, from the P wave to the T wave
 _QRS = 0.1  # s to either side of the peak
-_BODY, _EDGES, _SPIKES = (0.5, 30.0), (5.0, 30.0), 40.0  # Hz: the whole beat, its QRS, and what lies above both
+# Bands in Hz
+_BODY = (0.5, 30.0)  # the whole beat
+_EDGES = (5.0, 30.0)  # its QRS
+_WAVES = (0.5, 10.0)  # what a catheter's amplifier filters out
+_SPIKES = 40.0  # and above: what it keeps
 # The slower of the QRS's rise and fall, in heights of the beat a second. A pulse has under 5 and a paced beat over 6.
 _SLOWEST_STROKE = 5.5
 _BURST = 2.0  # times the power of the slope elsewhere in the beat: noise has 1, and a clean lead 100
 _CHANCE = 0.8  # over the root of the number of beats: the likeness that noise seldom reaches
 _FAINTEST = 0.15  # likeness below which a QRS is a mere trace, such as the heart leaves on an EEG
-_SHARPEST = 2.5  # height of the spikes over that of the body: the most splintered QRS has 2
+_SHARPEST = 4.0  # height of the spikes over that of the waves: the most splintered QRS has 3, and a catheter over 5
 
 
 class Screening(NamedTuple):
@@ -66,6 +70,7 @@ def _judge(block: Block, peaks: np.ndarray, scale: float) -> dict[int, str]:
     in_qrs = np.abs(steps[1:]) <= _QRS * fs
     body, observed = block.cut(block.band(*np.divide(_BODY, scale)), peaks, steps)
     edges, _ = block.cut(block.band(*np.divide(_EDGES, scale)), peaks, steps)
+    waves, _ = block.cut(block.band(*np.divide(_WAVES, scale), order=4), peaks, steps)
     spikes, _ = block.cut(block.above(min(_SPIKES / scale, 0.45 * block.fs)), peaks, steps)
 
     verdicts = {}
@@ -84,7 +89,8 @@ def _judge(block: Block, peaks: np.ndarray, scale: float) -> dict[int, str]:
         elif stroke < (CLEAR_STROKE if burst < 1 else _SLOWEST_STROKE):
             verdicts[row] = _SLOW
         else:
-            verdicts[row] = _SHARP if np.ptp(np.median(spikes[whole, row], 0)) > _SHARPEST * height else ""
+            fast, slow = (np.ptp(np.median(band[whole, row], 0)) for band in (spikes, waves))
+            verdicts[row] = _SHARP if fast > _SHARPEST * slow else ""
     return verdicts
 
 
