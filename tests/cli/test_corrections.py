@@ -210,3 +210,12 @@ def test_a_wrong_label_is_refused_but_another_programs_are_passed_over(average, 
     Path("theirs.csv").write_text("sample,label\n" + "".join(f"{peak},L\n" for peak in peaks))
     assert average(*ONE, "--peaks", "theirs.csv", "--drop-corrections") == 0
     assert "passed over" in summary("out/a")["warnings"][0]
+
+
+@pytest.mark.parametrize("cell", [{"remark": "ask the ward"}, {"rhythm": "fibrillation"}])
+def test_what_is_not_read_of_an_edited_table_is_kept_beside_the_new_one(average, edit, cell):
+    assert average(*ONE) == 0
+    edit(lambda beats: beats[0].update(cell), "out/a/beats.csv")
+    edited = Path("out/a/beats.csv").read_bytes()
+    assert average(*ONE, "--resume") == average(*ONE, "--drop-corrections") == 0
+    assert Path("out/a/beats-edited.csv").read_bytes() == edited

@@ -23,7 +23,7 @@ from ._workers import in_processes
 def run(options: Namespace) -> int:
     """Average each input, whatever befalls the others. Returns the exit status."""
     out, settings = options.out.expanduser(), _settings(options)
-    paths = [path for given in options.inputs for path in _records(given, options.corrections)]
+    paths = [path for given in options.inputs for path in _records(given)]
     jobs = ecg.plan_jobs(out, None if options.demo else paths, settings)
     if len(jobs) > 1 and (settings.peaks or settings.waves):
         option, advice = (
@@ -60,7 +60,7 @@ def _settings(options: Namespace) -> Settings:
     return Settings(**{field.name: getattr(options, field.name) for field in fields(Settings)})
 
 
-def _records(given: str, corrections: Path | None) -> list[str]:
+def _records(given: str) -> list[str]:
     """The records that an input names. A folder with none stays, to fail in its turn."""
     if not is_folder(given):
         return [given]
@@ -68,8 +68,7 @@ def _records(given: str, corrections: Path | None) -> list[str]:
         records = ecg.find_records(given)
     for warning in passed_over:
         say(f"torchfrechet: warning: {warning.message}")
-    table = corrections and corrections.expanduser().resolve()
-    return [str(path) for path in records if not table or path.resolve() != table] or [given]
+    return [str(path) for path in records] or [given]
 
 
 def _will_compile(jobs: list[Job], settings: Settings) -> bool:

@@ -75,11 +75,12 @@ def _details(group: dict[str, Any], summary: dict[str, Any]) -> Iterator[str]:
     yield "; ".join(parts)
     heights = group["amplitudes"]
     lead = max(range(len(group["noise"])), key=lambda lead: sum(abs(heights[name][lead] or 0) for name in "qrs"))
-    values = {label: heights[name][lead] for name, label in _AMPLITUDES.items()} | {"noise": group["noise"][lead]}
+    values = {label: heights[name][lead] for name, label in _AMPLITUDES.items()}
     in_mv = summary["units"][lead] == "mV"
     if any(heights[name][lead] for name in heights):
         shown = (f"{label} {value:{'z.3f' if in_mv else 'g'}}" for label, value in values.items() if value is not None)
-        yield f"on {summary['leads'][lead]}{', in mV' * in_mv}: {', '.join(shown)}"
+        noise = "" if group["noise"][lead] is None else f"; noise {group['noise'][lead]:.2g}"
+        yield f"on {summary['leads'][lead]}{', in mV' * in_mv}: {', '.join(shown)}{noise}"
 
 
 def _labels(labels: dict[str, Any]) -> Iterator[str]:

@@ -24,6 +24,7 @@ class Corrections:
     beats_file: str = ""  # its name
     marked_counts: dict[int, int] = field(default_factory=dict)  # the beats of each group when its marks were set
     on_other_bytes: bool = False  # whether any were made before the record changed
+    edited_in_place: bool = False  # whether the result's own table of beats was
 
     def apply(self, average: BeatAverage, first: int) -> BeatAverage:
         """`average`, whose signal starts at the file's sample `first`, with these marks and labels."""
@@ -60,18 +61,22 @@ def gather(folder: Path, earlier: dict[str, Any], waves: Marks | None, peaks: Pa
     }
     inherited = [group for group in kept if merged[group].keys() - (waves or {}).get(group, {}).keys()]
     counts = {group["group"]: group["beats"] for group in earlier.get("groups", ()) if group["group"] in inherited}
-    file, beats = _beats(folder, earlier, peaks)
+    table = folder / BEATS
+    edited = bool(earlier) and table.is_file() and not is_intact(table, earlier) and was_edited(table, folder / WARPS)
+    file, beats = _beats(folder, earlier, peaks, edited)
     inherits = bool(inherited) or file not in (None, peaks)
     merged = {group: marks for group, marks in merged.items() if marks}
-    return Corrections(merged, beats, file.name if file else "", counts, inherits and has_changed(earlier))
+    return Corrections(merged, beats, file.name if file else "", counts, inherits and has_changed(earlier), edited)
 
 
-def _beats(folder: Path, earlier: dict[str, Any], peaks: Path | None) -> tuple[Path | None, GivenBeats | None]:
+def _beats(
+    folder: Path, earlier: dict[str, Any], peaks: Path | None, edited: bool
+) -> tuple[Path | None, GivenBeats | None]:
     """The latest of the user's words on the beats, and the file that holds it."""
     given = read_beats(peaks) if peaks else None
-    table, stored = folder / BEATS, folder / GIVEN_BEATS
-    if earlier and table.is_file() and not is_intact(table, earlier) and was_edited(table, folder / WARPS):
-        file = table
+    stored = folder / GIVEN_BEATS
+    if edited:
+        file = folder / BEATS
     elif GIVEN_BEATS in earlier.get("files", ()) and not (given and given.is_edited):
         if not is_intact(stored, earlier):
             raise ValueError(f"{stored}, which keeps your beats, has changed: pass it with --peaks, or {_ADVICE}")

@@ -16,7 +16,9 @@ from .._beats import cut_beats
 from .._labelling import LABELS
 from .._reading import Record
 from .._result_files import GIVEN_COLUMNS
+from .._trends import FIBRILLATION
 from .folders import FORMAT_VERSION
+from .measures import BEAT_TABLE
 from .tables import as_text, read_table, write_csv
 
 _Row = dict[str, str]
@@ -109,7 +111,12 @@ def was_edited(table: Path, warps: Path) -> bool:
         if "sample" not in columns or b"\0" in table.read_bytes():
             return False
         rows = rows[:-1] if rows and len(rows[-1]) < len(columns) else rows
+        if rows and not set(columns) <= set(BEAT_TABLE):
+            return True
+        for row in rows:
+            row["rhythm"] = str(int(row.get("rhythm") == FIBRILLATION))
         ours = {"sample": stored["peaks"], "group": stored["group"], "label": stored.get("label")}
+        ours["rhythm"] = stored.get("fibrillation")
         return any(
             [_number_or_name(row.get(name, "")) for row in rows] != values[: len(rows)].tolist()
             for name, values in ours.items()

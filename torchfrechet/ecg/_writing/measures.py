@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._measuring import WAVES
+from .._reading import short_name
 from .._result import BeatAverage
+from .._result_files import BEAT_COLUMNS
 from .._trends import qt_slope
 from .tables import as_text
 
@@ -23,6 +25,7 @@ MORE_MEASURES = (
 )
 SLOPE_COLUMNS = ("qt_rr_slope", "qt_rr_slope_error", "qt_rr_lag_s")
 BEAT_MEASURES = (*_INTERVALS.values(), "unmeasured")
+BEAT_TABLE = (*BEAT_COLUMNS, *BEAT_MEASURES, "label", "rhythm", "unlabelled", "model_label")
 _DECIMALS = 2  # a mouse's QT varies by tenths of a millisecond
 _DIGITS = 4  # of an amplitude, whose unit may be any
 
@@ -84,7 +87,7 @@ def as_cells(group: Mapping[str, Any]) -> dict[str, Any]:
 def lead_cells(group: Mapping[str, Any], leads: Sequence[str], units: Sequence[str]) -> dict[str, float | None]:
     """A group's amplitudes and noise under names such as `r_v5_mv`. Uncalibrated ones never share a column with mV."""
     heights = group["amplitudes"] | {"noise": group["noise"]} if "amplitudes" in group else {}
-    names = [as_text(lead).lower().replace(" ", "_") for lead in leads]  # files differ in case: aVR, AVR, avr
+    names = [as_text(short_name(lead) or lead).lower().replace(" ", "_") for lead in leads]  # one for all spellings
     names = [f"{name}-{names[:row].count(name) + 1}" if name in names[:row] else name for row, name in enumerate(names)]
     return {
         f"{wave}_{name}_{'mv' if unit == 'mV' else 'raw'}": values[row]

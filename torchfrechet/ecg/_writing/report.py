@@ -1,5 +1,6 @@
 """Write a record's average as the files that docs/output.md describes."""
 
+import shutil
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -10,11 +11,11 @@ import numpy as np
 from .._arrays import save_arrays
 from .._reading import Record
 from .._result import BeatAverage
-from .._result_files import BEAT_COLUMNS, MEAN_COLUMNS
+from .._result_files import MEAN_COLUMNS
 from .folders import BEATS, FORMAT_VERSION, GIVEN_BEATS, MEANS, SUMMARY, TABLES, WARPS, folder_stem, write_summary
 from .jobs import Job
 from .mean_table import mean_rows
-from .measures import BEAT_MEASURES, beat_measures
+from .measures import BEAT_TABLE, beat_measures
 from .provenance import checksum
 from .rhythm import ANNOTATOR, rhythms, write_annotations
 from .summary import summarise, warn_of_leads
@@ -22,7 +23,7 @@ from .swap import replacing_folder
 from .tables import write_csv
 from .trend_tables import write_trends
 
-_LABEL_COLUMNS = ("label", "rhythm", "unlabelled", "model_label")
+_EDITED = "beats-edited.csv"
 
 
 def write_report(
@@ -39,17 +40,15 @@ def write_report(
     files = [*TABLES, *figures, annotations]
     with replacing_folder(job.folder, job.source) as new:
         write_csv(new / MEANS, MEAN_COLUMNS, mean_rows(record, average))
-        write_csv(
-            new / BEATS,
-            [*BEAT_COLUMNS, *BEAT_MEASURES, *_LABEL_COLUMNS],
-            _beat_rows(average, record.first, model_labels),
-        )
+        write_csv(new / BEATS, BEAT_TABLE, _beat_rows(average, record.first, model_labels))
         _write_warps(new / WARPS, average, record.first)
         write_annotations(new / annotations, record, average)
         files += write_trends(new, record, average, job.settings.every or {})
         if beats and beats.is_edited:
             beats.write(new / GIVEN_BEATS)
             files.append(GIVEN_BEATS)
+        if job.corrections.edited_in_place:
+            shutil.copy(job.folder / BEATS, new / _EDITED)  # it may hold more than we read, and is the user's from now
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script is no fault
             for name, draw in figures.items():
@@ -79,4 +78,5 @@ def _write_warps(path: Path, average: BeatAverage, first: int) -> None:
         group=average.group,
         fs=average.fs,
         label=average.labels,
+        fibrillation=average.fibrillation,
     )
