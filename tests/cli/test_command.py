@@ -1,6 +1,9 @@
+import re
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,6 +33,17 @@ def test_the_demo_writes_its_files_with_a_normal_and_a_ventricular_mean(rows, su
         assert np.bincount(warps["group"] + 1)[1:].tolist() == [group["beats"] for group in summary(folder)["groups"]]
         assert (np.diff(warps["positions"][warps["group"] >= 0]) > 0).all()
         assert warps["format_version"] == summary(folder)["format_version"] == 1
+
+
+def test_the_manuals_examples_read_the_files_and_give_a_trend(average, save, monkeypatch):
+    demo = ecg.demo_record()
+    monkeypatch.setattr(ecg, "demo_record", lambda: replace(demo, signal=demo.signal[:, :23_400:3], fs=120.0))
+    assert average("--demo") == average(save("in/a.npy"), "in", "--fs", 120) == 0
+    page, names = (Path(__file__).parents[2] / "docs/output.md").read_text("utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert set(names["dominant"]["record"]) == {"a", "demo"}
+    assert names["st"].shape == (2, 1) and 0.3 < names["qt"][0] < 0.4
+    assert (np.diff(names["seconds"]) > 0.2).all()
 
 
 def test_options_reach_the_average_and_samples_count_from_the_files_start(

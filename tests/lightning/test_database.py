@@ -70,6 +70,18 @@ def test_a_result_made_with_other_settings_is_made_again(run, signal, table):
         assert (summary["fs"], summary["window_s"]) == (fs, pytest.approx([0.1, after]))
 
 
+def test_a_readers_marks_and_groups_outlive_a_database_run(run, signal, table):
+    np.save("data/one.npy", signal)
+    peaks = ecg.detect_beats(signal, 360)
+    Path("mine.csv").write_text("sample,group\n" + "".join(f"{peak},{row % 2}\n" for row, peak in enumerate(peaks)))
+    options = ["--fs=360", "--peaks=mine.csv", "--waves", "t_end=321ms", "--no-figures", "--window", "0.2", "0.35"]
+    assert cli.main(["average", "data/one.npy", *options]) == 0
+    run("predict", "database", "--data.folder=data", "--data.fs=360", "--data.figures=false")
+    assert table("runs/database/version_0/records.csv")[0]["status"] == "averaged"
+    first, second = table("out/intervals.csv")
+    assert (first["t_end_ms"], first["corrections"], second["corrections"]) == ("321.0", "t_end group", "group")
+
+
 def test_odd_names_such_as_latin_1_cost_no_row_and_stay_text(run, signal, table):
     try:
         np.save(os.fsdecode(b"data/caf\xe9.npy"), signal)
