@@ -1,5 +1,6 @@
-"""Records of LUDB and the QT Database, with the wave boundaries that cardiologists marked on them."""
+"""Records with a reference: cardiologists' marks in LUDB and the QT Database, and a machine's values in Chapman's."""
 
+import csv
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,12 +8,17 @@ from pathlib import Path
 import numpy as np
 import wfdb
 
-from torchfrechet.ecg import WAVES
+from torchfrechet.ecg import WAVES, read_record
 
 LEAD_II = 1  # its place in LUDB
+SINUS = ("SB", "SR", "ST", "SA")  # of Chapman's rhythms: slow, normal, fast and irregular
+WITHOUT_P = ("AFIB", "AF")  # fibrillation and flutter
 _SAME_BEAT = 0.15  # s between the peaks that two leads give one beat, at the most
 _MARGIN = 10.0  # s kept on either side of the marked stretch
-_OUTER = 1 / 11  # the quantile that picks the second of twelve leads, and so spares one stray mark
+# The quantile over the leads that stands for each mark. For the QRS it is the median: the outermost leads' marks are
+# strays, and 20 ms wider than a clinical reading. P and T waves are faint on some leads, where they seem to start late
+# and end early, so they take the third outermost of twelve.
+_QUANTILES = np.array([2 / 11, 9 / 11, 0.5, 0.5, 0.5, 9 / 11])
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,30 @@ class Marked:
         return replace(
             self, signal=self.signal[[index]], peaks=self.peaks[marked], marks=self.marks[marked][:, [index]]
         )
+
+
+@dataclass(frozen=True)
+class Printed:
+    """A twelve-lead record, and what a GE machine printed for it."""
+
+    patient: str  # such as "chapman/JS00001"
+    signal: np.ndarray  # (leads, samples)
+    fs: float
+    leads: list[str]
+    rhythm: str  # as the database's physicians named it
+    intervals: dict[str, float]  # "qrs" and "qt", in seconds
+    axes: dict[str, float]  # "qrs" and "t", in degrees
+
+
+def printed_records(data: Path) -> Iterator[Printed]:
+    """Those that `chapman/machine.csv` lists."""
+    with (data / "chapman/machine.csv").open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            record = read_record(data / "chapman" / row["record"])
+            intervals = {"qrs": float(row["QRSDuration"]) / 1000, "qt": float(row["QTInterval"]) / 1000}
+            axes = {"qrs": float(row["RAxis"]), "t": float(row["TAxis"])}
+            patient = f"chapman/{row['record']}"
+            yield Printed(patient, record.signal, record.fs, list(record.leads), row["Rhythm"], intervals, axes)
 
 
 def marked_records(data: Path) -> Iterator[Marked]:
@@ -69,11 +99,9 @@ def _read_marks(header: Path, annotator: str, fs: float) -> dict[int, list[float
 
 
 def over_leads(marks: np.ndarray) -> np.ndarray:
-    """`(beats, waves)` from `(beats, leads, waves)`: a wave starts with the early leads and ends with the late ones."""
-    count, spared = np.isfinite(marks).sum(1), _OUTER * (marks.shape[1] - 1)
-    onsets, ends = (np.char.endswith(WAVES, kind) for kind in ("onset", "end"))
-    rank = np.select([onsets, ends], [spared, count - 1 - spared], (count - 1) / 2).clip(max=count - 1)
-    return np.where(2 * count >= marks.shape[1], _at_rank(marks, rank[:, None]), np.nan)
+    """`(beats, waves)` from `(beats, leads, waves)`; NaN where under half of the leads have a mark."""
+    count = np.isfinite(marks).sum(1)
+    return np.where(2 * count >= marks.shape[1], _at_rank(marks, (_QUANTILES * (count - 1))[:, None]), np.nan)
 
 
 def over_beats(values: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
-"""Training examples for the wave marker: real mean beats, altered at random in ways that carry their marks along."""
+"""Training examples for the wave marker: real and drawn beats, altered at random, with their marks carried along."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from _marked import Marked, over_beats, over_leads
+from _marked import SINUS, WITHOUT_P, Marked, Printed, over_beats, over_leads
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
@@ -12,7 +12,8 @@ from torchfrechet import ecg
 from torchfrechet.ecg import wave_network
 
 STEP, TIME = wave_network.STEP, wave_network.TIME
-ABSENT = np.inf  # as a mark; NaN is a mark that is not known
+ABSENT = np.inf  # as a mark; NaN is a mark of which nothing is known
+SOMEWHERE = -np.inf  # a mark that is present, at an unknown time
 _WINDOW = (0.55, 0.85)  # s: wider than the network's grid, and cropped at random
 _MOST_BEATS = 30
 _FREQUENCIES = np.fft.rfftfreq(len(TIME), STEP)
@@ -23,9 +24,10 @@ class Source:
     """The beats of one group of one record."""
 
     patient: str
-    beats: np.ndarray  # (beats, leads, samples) aligned, on TIME; 0 where unobserved
+    beats: np.ndarray  # (beats, leads, samples) on TIME; 0 where unobserved
     seen: np.ndarray
     marks: np.ndarray  # as in Marked, in seconds from the peak
+    durations: np.ndarray | None = None  # QRS and QT in seconds, where a machine gave these and no marks
 
 
 @dataclass(frozen=True)
@@ -34,22 +36,61 @@ class Example:
     inputs: Tensor  # (leads, channels, samples)
     joint: np.ndarray  # (waves,) seconds: the marks of all leads together
     each: np.ndarray  # (leads, waves): those of each lead alone
+    durations: np.ndarray | None = None  # as in Source
 
 
-def sources(record: Marked) -> Iterator[Source]:
-    average = ecg.average_beats(record.signal, record.fs, window=_WINDOW)
-    nearest = np.abs(record.peaks[:, None] - average.origins).argmin(1)
-    marks = (record.marks - average.origins[nearest, None, None]) / record.fs
-    found = np.abs(record.peaks - average.origins[nearest]) < 0.15 * record.fs
-    for group in range(len(average.means)):
-        marked = found & (average.group[nearest] == group)
+def marked_sources(record: Marked) -> Iterator[Source]:
+    """The beats are cut and not warped, so the weights do not depend on the solver."""
+    beats = ecg.cut_beats(record.signal, record.fs, window=_WINDOW)
+    nearest = np.abs(record.peaks[:, None] - beats.origins).argmin(1)
+    marks = (record.marks - beats.origins[nearest, None, None]) / record.fs
+    found = np.abs(record.peaks - beats.origins[nearest]) < 0.15 * record.fs
+    for group in range(beats.group.max() + 1):
+        marked = found & (beats.group[nearest] == group)
         if marked.sum() >= 3:
-            members = np.flatnonzero(average.group == group)
-            members = members[np.abs(members[:, None] - nearest[marked]).min(1).argsort(kind="stable")[:_MOST_BEATS]]
-            values, seen = zip(
-                *(wave_network.resampled(beat, average.time) for beat in average.aligned[members]), strict=True
-            )
-            yield Source(record.patient, np.float32(values) * seen, np.array(seen), marks[marked])
+            members = np.flatnonzero(beats.group == group)
+            members = members[np.abs(members[:, None] - nearest[marked]).min(1).argsort(kind="stable")]
+            yield Source(record.patient, *_on_grid(beats, members), marks[marked])
+
+
+def printed_source(record: Printed) -> Source:
+    """The largest group, with the machine's QRS and QT. The rhythm says whether it has a P wave."""
+    beats = ecg.cut_beats(record.signal, record.fs, window=_WINDOW)
+    marks = np.full((1, 1, len(ecg.WAVES)), np.nan)
+    marks[..., :2] = SOMEWHERE if record.rhythm in SINUS else ABSENT if record.rhythm in WITHOUT_P else np.nan
+    durations = np.array([record.intervals["qrs"], record.intervals["qt"]])
+    return Source(record.patient, *_on_grid(beats, np.flatnonzero(beats.group == 0)), marks, durations)
+
+
+def drawn_source(leads: int, rng: np.random.Generator) -> Source:
+    """A beat of straight lines and arches, like a calibration signal. Its corners leave no doubt where a mark is."""
+    p, segment, qrs, st, t = rng.uniform((0.07, 0.02, 0.05, 0.04, 0.12), (0.13, 0.1, 0.16, 0.18, 0.24))
+    onset = -rng.uniform(0.3, 0.7) * qrs
+    p_onset, p_end, end, t_onset, t_end = onset + np.array([-p - segment, -segment, qrs, qrs + st, qrs + st + t])
+    values = np.empty((leads, len(TIME)))
+    for lead in values:
+        spans = rng.uniform(0.5, 1.5, rng.integers(2, 6)).cumsum()
+        heights = np.exp(rng.uniform(-2.3, 0.7, len(spans) - 1)) * (-1) ** np.arange(len(spans) - 1)
+        heights *= rng.uniform(0.5, 2) / np.abs(heights).max()
+        level = rng.normal(0, 0.08)
+        lead[:] = np.interp(
+            TIME, [onset, *(onset + qrs * spans / spans[-1]), t_onset, t_end], [0, *heights, level, level, 0]
+        )
+        for start, stop, height in (
+            (p_onset, p_end, rng.uniform(0.05, 0.25)),
+            (t_onset, t_end, rng.uniform(0.15, 0.7)),
+        ):
+            lead += rng.choice([-1, 1]) * height * np.sin(np.pi * _ramp(start, stop))
+    marks = np.broadcast_to([p_onset, p_end, onset, end, (t_onset + t_end) / 2, t_end], (1, leads, 6))
+    return Source("drawn", values[None], np.ones((1, *values.shape), bool), marks)
+
+
+def _on_grid(beats: ecg.Beats, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of these beats on TIME, and where they are observed."""
+    curves = beats.curves[members[:_MOST_BEATS]]
+    values, seen = wave_network.resampled(curves.reshape(-1, len(beats.time)), beats.time)
+    shape = (*curves.shape[:2], len(TIME))
+    return np.float32(values * seen).reshape(shape), seen.reshape(shape)
 
 
 def example(source: Source, leads: np.ndarray, rng: np.random.Generator) -> Example:
@@ -58,6 +99,8 @@ def example(source: Source, leads: np.ndarray, rng: np.random.Generator) -> Exam
     support = source.seen[beats][:, leads].sum(0)
     values, seen = source.beats[beats][:, leads].sum(0) / support.clip(1), support > 0
     values /= values.std(1, keepdims=True) + 1e-9
+    if source.durations is not None:
+        return _printed_example(source, source.durations, values, seen, rng)
     together = source.marks.shape[1] == 1
     marks = _marks(source.marks if together else source.marks[:, leads], len(leads))
     if together and rng.random() < 0.6:  # other views of the same heart
@@ -66,15 +109,50 @@ def example(source: Source, leads: np.ndarray, rng: np.random.Generator) -> Exam
     anchors = _anchors(marks[0])
     values, marks = _reshaped(values, marks, anchors, rng)
     knots, moved = _retiming(anchors, rng)
-    at = np.interp(TIME, moved, knots)
-    values = CubicSpline(TIME, values, axis=1)(at.clip(TIME[0], TIME[-1]))
-    seen = np.pad(seen, ((0, 0), (1, 1)))[:, np.searchsorted(np.r_[TIME, TIME[-1] + STEP], at)]
+    values, seen = _read_at(values, seen, np.interp(TIME, moved, knots))
     marks = np.where(np.isfinite(marks), np.interp(marks, knots, moved), marks)
+    if rng.random() < 0.25 and np.isfinite(marks[0, -1]):
+        values, seen = _crowded(values, seen, moved[1], moved[-2], rng)
     # The window mostly holds the waves, with any amount of room
     before, after = moved[1] - rng.uniform(-0.02, 0.3), moved[-2] + rng.uniform(-0.03, 0.35)
     seen &= (min(before, -0.1) < TIME) & (max(after, 0.1) > TIME)
     seen[:, np.abs(TIME) < 0.05] = True
     return Example(source.patient, wave_network.as_input(_spoilt(values, rng), seen), marks[0], marks[1:])
+
+
+def _printed_example(
+    source: Source, durations: np.ndarray, values: np.ndarray, seen: np.ndarray, rng: np.random.Generator
+) -> Example:
+    """With no marks to go by, the beat can only be stretched and moved as a whole."""
+    pace = rng.uniform(0.88, 1.12)
+    values, seen = _read_at(values, seen, TIME / pace + rng.normal(0, 0.006))
+    seen &= (-rng.uniform(0.3, 0.55) < TIME) & (pace * durations[1] + rng.uniform(0, 0.3) > TIME)
+    seen[:, np.abs(TIME) < 0.05] = True
+    marks = np.broadcast_to(source.marks[0], (len(values), len(ecg.WAVES)))
+    return Example(source.patient, wave_network.as_input(_spoilt(values, rng), seen), marks[0], marks, pace * durations)
+
+
+def _read_at(values: np.ndarray, seen: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The leads at these times, and where they are observed."""
+    nearest = np.searchsorted(np.r_[TIME, TIME[-1] + STEP] - STEP / 2, times)
+    values = CubicSpline(TIME, values, axis=1)(times.clip(TIME[0], TIME[-1]))
+    return values, np.pad(seen, ((0, 0), (1, 1)))[:, nearest]
+
+
+def _crowded(
+    values: np.ndarray, seen: np.ndarray, start: float, stop: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The beat that lasts from `start` to `stop`, repeated so fast that each P wave follows hard on a T wave.
+
+    The marked records have few such rhythms other than fibrillation, so a near T wave would speak against a P wave.
+    """
+    ends = np.searchsorted(TIME[:-1], (start - 0.015, stop + 0.03))
+    first, last = values[:, ends].T[..., None]
+    alone = (values - first - (last - first) * _ramp(*TIME[ends])) * ((TIME[ends[0]] <= TIME) & (TIME[ends[1]] >= TIME))
+    period = round((stop - start + rng.uniform(-0.04, 0.1)) / STEP)
+    padded = np.pad(alone, ((0, 0), (period, period)))
+    clear = np.abs(TIME) < period * STEP - 0.12  # of the neighbours' QRS, which is masked
+    return alone + padded[:, : len(TIME)] + padded[:, -len(TIME) :], seen & clear
 
 
 def _marks(marks: np.ndarray, leads: int) -> np.ndarray:

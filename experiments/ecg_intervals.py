@@ -2,8 +2,9 @@
 
 python experiments/ecg_intervals.py DATA
 
-DATA holds PhysioNet's LUDB and QT Database in the folders ludb and qtdb. A patient that the shipped networks were
-trained on is measured by the one network that never saw them; any other by all five, as a user's would be.
+DATA is as for `train_marker.py`. With the folder chapman, intervals and axes are also held against a machine's. A
+patient that the shipped networks were trained on is measured by the one network that never saw them; any other by all
+five, as a user's would be.
 """
 
 import argparse
@@ -12,7 +13,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from _marked import LEAD_II, Marked, marked_records, over_beats, over_leads
+from _marked import LEAD_II, Marked, Printed, marked_records, over_beats, over_leads, printed_records
 from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 from tqdm import tqdm
@@ -35,15 +36,21 @@ def cardiologists(record: Marked) -> np.ndarray:
     return intervals(dict(zip(ecg.WAVES, over_leads(record.marks).T / record.fs, strict=True)))
 
 
-def ours(record: Marked) -> np.ndarray:
-    """Of the largest group."""
+def held_out(record: Marked | Printed) -> tuple[ecg.BeatAverage, dict[str, float]]:
+    """The average, with the marks of networks that never saw the patient on its largest group; and their spreads."""
     with np.load(ecg.wave_network.WEIGHTS_FILE) as file:
         unseen = [ecg.wave_network.load()[fold] for fold in file["unseen_by"][file["patients"] == record.patient]]
-    try:
-        average = ecg.average_beats(record.signal, record.fs)
-    except ValueError:
-        return np.full(len(SPANS), np.nan)
-    return intervals({name: times[:1] for name, times in ecg.mark_waves(average, unseen).values.items()})
+    average = ecg.average_beats(record.signal, record.fs)
+    marks = ecg.mark_waves(average, unseen)
+    average = average.with_waves({name: times[0] for name, times in marks.values.items()})
+    return average, {name: spreads[0] for name, spreads in marks.spreads.items()}
+
+
+def mark_errors(record: Marked, average: ecg.BeatAverage) -> np.ndarray:
+    """`(waves,)` in seconds: each mark of the largest group's mean, less the median of the cardiologists'."""
+    nearest = np.abs(record.peaks[:, None] - average.origins).argmin(1)
+    marks = (over_leads(record.marks) - average.origins[nearest, None]) / record.fs
+    return np.array([times[0] for times in average.waves.values()]) - over_beats(marks)
 
 
 def neurokit(record: Marked, method: str) -> np.ndarray:
@@ -62,13 +69,16 @@ def neurokit(record: Marked, method: str) -> np.ndarray:
 
 
 def report_marks(records: list[Marked], methods: tuple[str, ...]) -> None:
-    pairs = defaultdict(list)
+    pairs, doubts = defaultdict(list), []
     for record in tqdm(records, disable=None):
         views = {"QT Database": record}
         if record.patient.startswith("ludb"):
             views = {"LUDB, twelve leads": record, "LUDB, lead II": record.lead(LEAD_II)}
         for kind, view in views.items():
-            pairs[kind, "torchfrechet"].append((cardiologists(view), ours(view)))
+            average, spreads = held_out(view)
+            ours = intervals({name: times[:1] for name, times in average.waves.items()})
+            pairs[kind, "torchfrechet"].append((cardiologists(view), ours))
+            doubts.append((np.abs(mark_errors(view, average)), list(spreads.values())))
             for method in methods if len(view.signal) <= 2 else ():
                 pairs[kind, f"NeuroKit, {method}"].append((cardiologists(view), neurokit(view, method)))
     print("In ms: mean absolute error (mean error ± standard deviation); then, of the marked, how many got a value")
@@ -81,6 +91,36 @@ def report_marks(records: list[Marked], methods: tuple[str, ...]) -> None:
             cells.append(f"{name} {np.abs(errors).mean():4.1f} {spread} {len(errors):3}/{marked.sum():<3}")
         invented = np.isfinite(found[0, np.isnan(true[0])])
         print(f"{kind:19}{tool:21}", *cells, f"PR without a marked P {invented.sum()}/{len(invented)}", sep="  ")
+    report_uncertainty(*1000 * np.transpose(doubts, (1, 2, 0)))
+
+
+def report_uncertainty(errors: np.ndarray, spreads: np.ndarray) -> None:
+    """From each mark's absolute errors and stated standard deviations, `(waves, records)` in ms."""
+    print("\nUncertainty: its median; errors within one and two; mean error of the surest and least sure quarters")
+    for name, error, spread in zip(ecg.WAVES, errors, spreads, strict=True):
+        error, spread = error[np.isfinite(error)], spread[np.isfinite(error)]
+        surest, _, _, vaguest = np.array_split(error[spread.argsort()], 4)
+        within = f"{np.mean(error <= spread):.0%} {np.mean(error <= 2 * spread):.0%}"
+        print(f"{name:10} {np.median(spread):4.1f}  {within}  {surest.mean():4.1f} {vaguest.mean():4.1f}")
+
+
+def report_machine(records: list[Printed]) -> None:
+    averages = [held_out(record)[0] for record in tqdm(records, disable=None)]
+    ours = {name: 1000 * np.array([one.intervals[name][0] for one in averages]) for name in ("pr", "qrs", "qt")}
+    theirs = {name: 1000 * np.array([one.intervals[name] for one in records]) for name in ("qrs", "qt")}
+    print(f"\nAgainst the machine, {len(records)} records")
+    for name, printed in theirs.items():
+        errors = ours[name] - printed
+        print(f"{name}: {np.nanmean(errors):+.1f} ± {np.nanstd(errors):.1f} ms, given {np.isfinite(errors).mean():.1%}")
+    narrow, wide = ours["qrs"][theirs["qrs"] < 110], ours["qrs"][theirs["qrs"] >= 130]
+    print(f"Narrow (under 110 ms) called wide (from 120): {np.sum(narrow >= 120)} of {len(narrow)}")
+    print(f"Wide (from 130 ms) called narrow: {np.sum(wide < 120)} of {len(wide)}")
+    for name in ("qrs", "t"):
+        errors = np.array([a.axes(r.leads)[name][0] - r.axes[name] for a, r in zip(averages, records, strict=True)])
+        print(f"{name} axis within 15 degrees: {np.mean(np.abs((errors + 180) % 360 - 180) <= 15):.1%}")
+    rhythms = np.array([record.rhythm for record in records])
+    for rhythm in np.unique(rhythms):
+        print(f"PR in {rhythm}: {np.isfinite(ours['pr'][rhythms == rhythm]).sum()} of {np.sum(rhythms == rhythm)}")
 
 
 def with_known_qt(average: ecg.BeatAverage, spread: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -121,6 +161,8 @@ def main() -> None:
     if not records or not records[0].patient.startswith("ludb"):
         parser.error(f"{arguments.data} must hold the folders ludb and qtdb, from physionet.org")
     report_marks(records, () if arguments.no_neurokit else NEUROKIT_METHODS)
+    if (arguments.data / "chapman").is_dir():
+        report_machine(list(printed_records(arguments.data)))
     report_beats(records)
 
 

@@ -92,6 +92,37 @@ def test_a_beat_without_a_t_wave_gets_no_qt(real, synthetic):
     assert np.isfinite(average.intervals["qrs"][0])
 
 
+@pytest.mark.parametrize("leads", [1, 8])
+@pytest.mark.parametrize("qrs", [0.07, 0.1, 0.14])
+def test_sharp_corners_are_marked_where_they_are(real, leads, qrs):
+    time, rng = np.arange(-0.4, 0.6, 0.002), np.random.default_rng(0)
+    onset, end, p_onset, t_end = -qrs / 2, qrs / 2, -qrs / 2 - 0.16, 0.36
+    p_wave, t_wave = (
+        np.sin(np.pi * np.interp(time, span, (0, 1))) for span in ((p_onset, p_onset + 0.1), (0.18, t_end))
+    )
+    heights = rng.uniform(0.6, 1.4, (leads, 5)) * (0.15, -0.15, 1.2, -0.5, 0.4)
+    corners = np.linspace(onset, end, 5)
+    means = [p * p_wave + np.interp(time, corners, (0, q, r, s, 0)) + t * t_wave for p, q, r, s, t in heights]
+    found = marks(showing(real, np.array(means), time))
+    np.testing.assert_allclose(found[[0, 2, 3, 5]], (p_onset, onset, end, t_end), atol=0.007)
+
+
+def test_a_p_wave_hard_on_the_last_t_wave_is_found(synthetic):
+    record = synthetic.record(rate=130, seconds=8)
+    assert ecg.average_beats(record.signal, record.fs).intervals["pr"][0] == pytest.approx(0.1, abs=0.02)
+
+
+def test_neither_early_atrial_beats_nor_a_fast_rate_hide_a_plain_p_wave(data):
+    for signal in (ecg.read_record(data / "misread/JS20004").signal, np.load(data / "misread/tachycardia_120.npy")):
+        assert ecg.average_beats(signal, 500).intervals["pr"][0] == pytest.approx(0.14, abs=0.02)
+
+
+def test_twelve_lead_intervals_agree_with_a_machines(data):
+    record = ecg.read_record(data / "reported/ge_muse.xml")
+    intervals = ecg.average_beats(record.signal, record.fs).intervals
+    assert [intervals[name][0] for name in ("pr", "qrs", "qt")] == pytest.approx([0.138, 0.096, 0.452], abs=0.012)
+
+
 def test_another_animal_gets_no_marks_but_its_owners(real):
     mouse = replace(real, time_scale=0.15)
     assert {mouse.unmeasured[name][0] for name in (*ecg.WAVES, "qt", "sdqt")} == {"not a human heart"}
@@ -113,7 +144,7 @@ def test_the_weights_are_small_plain_credited_and_versioned(tmp_path):
     assert path.stat().st_size < 500_000
     with np.load(path, allow_pickle=False) as file:
         arrays = dict(file)
-    assert all(name in str(arrays["credit"]) for name in ("LUDB", "QT Database"))
+    assert all(name in str(arrays["credit"]) for name in ("LUDB", "QT Database", "Chapman"))
     np.savez(tmp_path / "later.npz", **arrays | {"format_version": 2})
     with pytest.raises(ValueError, match="format version 2"):
         ecg.wave_network.read(tmp_path / "later.npz")
@@ -121,10 +152,12 @@ def test_the_weights_are_small_plain_credited_and_versioned(tmp_path):
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="training needs a newer torch than the package does")
 def test_the_training_command_writes_networks_that_load(data, tmp_path):
-    for name in ("ludb/1", "ludb/2", "qtdb/sel100"):
+    for name in ("ludb/1", "ludb/2", "qtdb/sel100", "chapman/JS00001"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         for file in data.glob(f"{name}.*"):
             (tmp_path / file.relative_to(data)).write_bytes(file.read_bytes())
+    table = (data / "chapman/machine.csv").read_text().splitlines()
+    (tmp_path / "chapman/machine.csv").write_text("\n".join(table[:2]))
     script, out = Path(__file__).parents[3] / "experiments/train_marker.py", tmp_path / "weights.npz"
     subprocess.run([sys.executable, script, tmp_path, "--steps", "2", "--out", out], check=True)
     networks = ecg.wave_network.read(out)
