@@ -45,6 +45,7 @@ def test_means_over_time_follow_qt_and_the_st_segment(exercise):
     truth = np.array([delays[minute == one].mean() for one in range(6)])
     peaks, st_level = trend.average.waves["t_peak"], trend.average.amplitudes["st_60"]
     np.testing.assert_allclose(peaks - peaks[0], truth - truth[0], atol=0.005)
+    np.testing.assert_allclose(trend.beat_qt - trend.beat_qt[0], truth - truth[0], atol=0.005)
     np.testing.assert_allclose(st_level[:, 0] - st_level[0, 0], [0, 0, -0.1, -0.1, 0, 0], atol=0.025)
 
 

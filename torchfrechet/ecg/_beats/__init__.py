@@ -1,6 +1,6 @@
 """From a signal to its beats: cleaning, detection, grouping and cutting."""
 
-from .cleaning import observed_mean, spread_over
+from .cleaning import observed_mean, observed_median, spread_over
 from .cutting import Beats, check_window, cut_beats
 from .detection import detect_beats, noise_signs
 from .leads import screen_channels
@@ -16,6 +16,7 @@ __all__ = [
     "detect_beats",
     "noise_signs",
     "observed_mean",
+    "observed_median",
     "screen_channels",
     "spread_over",
 ]

@@ -7,7 +7,7 @@ from scipy.ndimage import median_filter
 
 from ..._checks import check_integer, check_number
 from .._arrays import chunks, take_rows
-from .._beats import Beats, observed_mean, spread_over
+from .._beats import Beats, observed_mean, observed_median, spread_over
 from .._measuring import preceding_intervals
 from .._result import BeatAverage
 from .._signal import MIN_BEATS
@@ -26,11 +26,14 @@ class Trend:
             in beats a minute.
         average: A `BeatAverage` whose groups are these bins, in this order. So `average.intervals["qt"]` is the trend
             of QT, `average.amplitudes["st_60"]` that of the ST segment, and `average.counts` the beats in each.
+        beat_qt: `(bins,)` the median QT of each bin's beats, in seconds, as the warps carry it from the whole group's
+            marks. It is steadier than the QT of means that are marked one by one, but can understate a large change.
     """
 
     start: np.ndarray
     stop: np.ndarray
     average: BeatAverage
+    beat_qt: np.ndarray
 
 
 def mean_trend(
@@ -67,7 +70,9 @@ def mean_trend(
         raise ValueError(f"too few beats: no {bins} holds {MIN_BEATS} of group {group}")
     bins_of_beats = np.where(np.isin(places, found), np.searchsorted(found, places), -1)
     [binned] = solve_beats([_regrouped(average, bins_of_beats)])
-    return Trend(found * width, (found + 1) * width, _with_carried_marks(binned, average, group))
+    qt = average.beat_intervals["qt"]
+    beat_qt = np.array([observed_median(qt[bins_of_beats == place]) for place in range(len(found))])
+    return Trend(found * width, (found + 1) * width, _with_carried_marks(binned, average, group), beat_qt)
 
 
 def check_group(average: BeatAverage, group: int) -> None:
