@@ -28,6 +28,7 @@ from ._measuring import (
     measure_means,
     measure_variability,
     residual_noise,
+    timing_weights,
     with_given,
 )
 
@@ -113,7 +114,8 @@ class BeatAverage(AlignedBeats):
         """`intervals` for every beat, `(beats,)` seconds: each beat's warp carries its group's marks to it.
 
         A beat that was left out has RR alone. An interval is NaN too where a gap or a neighbour hides one of its marks,
-        and where the beat has under a third of its group's P or T wave.
+        and where the beat has under a third of its group's P or T wave. If the heart rate varies, QT is corrected by
+        what the plain mean of the beats at each rate shows.
         """
         return _copied(self._beat_intervals.values)
 
@@ -240,7 +242,11 @@ class BeatAverage(AlignedBeats):
 
     @cached_property
     def _beat_intervals(self) -> Measured:
-        return measure_beats(self, self._waves.values, self._intervals, self._variance)
+        return measure_beats(self, self._waves, self._weights, self._intervals, self._variance)
+
+    @cached_property
+    def _weights(self) -> dict[str, np.ndarray]:
+        return timing_weights(self, self._waves.values, self._variance)
 
     @cached_property
     def _variance(self) -> np.ndarray:
@@ -248,7 +254,7 @@ class BeatAverage(AlignedBeats):
 
     @cached_property
     def _variability(self) -> Measured:
-        return measure_variability(self, self._waves.values, self._intervals, self._beat_intervals.values)
+        return measure_variability(self, self._weights, self._intervals, self._beat_intervals.values)
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds the fields alone, so that it names no private class of the measurements."""

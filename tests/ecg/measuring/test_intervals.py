@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -79,3 +81,36 @@ def test_a_beat_without_its_t_wave_has_no_qt_and_says_so(synthetic):
     assert np.isfinite(average.beat_intervals["pr"]).all()
     for name, values in average.beat_intervals.items():
         np.testing.assert_array_equal(np.isnan(values), average.beat_unmeasured[name] != "")
+
+
+def test_a_warp_that_strays_where_the_trace_is_level_does_not_move_the_end_of_the_t_wave(made):
+    rng = np.random.default_rng(0)
+    delays, strays = rng.normal(0, 0.005, (2, 30))
+    average = made(delays)
+    time = average.time
+    average.positions[:] += np.outer(strays, np.interp(time, (0.34, 0.35), (0, 1)))
+    average.means[:] = np.interp(time, (0.2, 0.3, 0.33), (0, 1, 0))
+    average.aligned[:] = average.means + 0.01 * rng.standard_normal(average.aligned.shape)
+    qt = average.with_waves({"t_peak": 0.3}).beat_intervals["qt"]
+    np.testing.assert_allclose(qt, 0.4 + delays, atol=0.0005)
+
+
+def at_two_rates(synthetic, t_wave):
+    """Eighty beats at 60 a minute, then sixty at 86 whose T wave has this height and ends 60 ms sooner."""
+    slow, fast = np.arange(-100, 150) / 250, np.arange(-75, 100) / 250
+    beats = [synthetic.beat(slow)] * 80 + [synthetic.beat(fast, t_wave=t_wave, t_delay=-0.06)] * 60
+    signal = np.hstack(beats)
+    return ecg.average_beats(signal + 0.02 * np.random.default_rng(0).standard_normal(signal.shape), 250)
+
+
+def test_qt_follows_the_rate_even_where_the_warps_do_not(synthetic):
+    average = at_two_rates(synthetic, 1.0)
+    unwarped = replace(average, positions=0 * average.positions + np.linspace(0, 1, len(average.time)))
+    for qt in (average.beat_intervals["qt"], unwarped.beat_intervals["qt"]):
+        assert np.median(qt[5:60]) - np.nanmedian(qt[100:]) == pytest.approx(0.06, abs=0.015)
+
+
+def test_no_beat_has_a_qt_at_a_rate_where_most_lack_the_t_wave(synthetic):
+    average = at_two_rates(synthetic, 0.1)
+    assert np.isfinite(average.beat_intervals["qt"][:60]).all()
+    assert np.isnan(average.beat_intervals["qt"][100:]).all()

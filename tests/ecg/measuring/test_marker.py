@@ -22,8 +22,10 @@ def marks(average, group=0):
 def showing(average, means, time=None):
     """One group with these noiseless means, `(leads, length)`."""
     curves = dict.fromkeys(CURVES, means[None]) | {"support": np.isfinite(means)[None] * 9}
-    curves["aligned"] = np.broadcast_to(means, (len(average.group), *means.shape))
-    return replace(average, time=average.time if time is None else time, group=0 * average.group, **curves)
+    time, count = average.time if time is None else time, len(average.group)
+    curves |= dict.fromkeys(("beats", "aligned"), np.broadcast_to(means, (count, *means.shape)))
+    positions = np.broadcast_to(np.linspace(0, 1, len(time)), (count, len(time)))
+    return replace(average, time=time, group=0 * average.group, positions=positions, **curves)
 
 
 def test_a_normal_beat_has_normal_intervals_and_a_ventricular_one_is_wide_with_no_p_wave(real):

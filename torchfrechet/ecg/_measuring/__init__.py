@@ -3,6 +3,7 @@
 from . import wave_network
 from .amplitudes import AMPLITUDES, measure_amplitudes
 from .beats import measure_beats
+from .carrying import timing_weights
 from .frontal import arms_swapped, measure_axes
 from .intervals import QTC_FORMULA, corrected_qt, coupling_intervals, measure_means, preceding_intervals
 from .marker import mark_waves
@@ -32,6 +33,7 @@ __all__ = [
     "preceding_intervals",
     "residual_noise",
     "steady_beats",
+    "timing_weights",
     "wave_network",
     "with_given",
 ]

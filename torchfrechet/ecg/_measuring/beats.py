@@ -6,36 +6,45 @@ import numpy as np
 from scipy.signal import detrend
 
 from .._aligned import AlignedBeats
-from .._arrays import chunks, release
-from .._beats import observed_mean
 from .._signal import divide
 from .amplitudes import wave_spans
+from .carrying import carry, grouped_chunks, lead_precision
 from .intervals import SPANS, corrected_qt, preceding_intervals
-from .marks import Measured
+from .marks import Marks, Measured
+from .reshaping import rate_corrections
 
-_WAVE_OF = {"pr": "p", "qt": "t"}  # the wave that each interval rests on, besides the QRS
+_SMALL_WAVES = ("p", "t")  # a beat always has its group's QRS, and may lack these
 _FAINTEST = 1 / 3  # of a wave's height in the mean. A warp has nothing to hold on to in less, and follows its prior
 
 
 def measure_beats(
-    average: AlignedBeats, waves: Mapping[str, np.ndarray], intervals: Measured, variance: np.ndarray
+    average: AlignedBeats,
+    marks: Marks,
+    weights: Mapping[str, np.ndarray],
+    intervals: Measured,
+    variance: np.ndarray,
 ) -> Measured:
-    """RR, PR, QRS, QT and QTc, `(beats,)`, from the groups' marks and intervals and the variance of their beats."""
+    """RR, PR, QRS, QT and QTc, `(beats,)`, from the groups' marks, timing weights, intervals and variance."""
     names = sorted({name for span in SPANS.values() for name in span})
-    carried = dict(zip(names, _carry(average, np.stack([waves[name] for name in names], axis=1)).T, strict=True))
+    stacked = (np.stack([each[name] for name in names], axis=1) for each in (marks.values, weights))
+    carried = dict(zip(names, carry(average, *stacked).T, strict=True))
     values = {"rr": preceding_intervals(average)}
     reasons = {"rr": _texts(np.isnan(values["rr"]), "no beat is seen before it")}
-    heights = _heights(average, waves, variance)
-    for name, (start, end) in SPANS.items():
-        duration = carried[end] - carried[start]
-        causes = [
-            np.r_[intervals.reasons[name], ["left out"]].astype(object)[average.group],
-            _texts(average.fibrillation & (name == "pr"), "fibrillation"),
-            _texts(np.isnan(duration), "a mark is hidden in this beat"),
-        ]
-        if wave := _WAVE_OF.get(name):
-            causes.append(_texts(heights[wave] < _FAINTEST, f"no such {wave.upper()} wave in this beat"))
-        reasons[name] = _first(*causes)
+    faint = {wave: heights < _FAINTEST for wave, heights in _heights(average, marks.values, variance).items()}
+    durations = {name: carried[end] - carried[start] for name, (start, end) in SPANS.items()}
+    corrections = rate_corrections(average, marks, durations["qt"], faint["t"])
+    causes = {
+        "pr": [_texts(average.fibrillation, "fibrillation"), _texts(faint["p"], "no such P wave in this beat")],
+        "qrs": [],
+        "qt": [
+            _texts(faint["t"], "no such T wave in this beat"),
+            _texts(np.isnan(corrections), "no such T wave at this rate"),
+        ],
+    }
+    durations["qt"] += np.nan_to_num(corrections)
+    for name, duration in durations.items():
+        of_group = np.r_[intervals.reasons[name], ["left out"]].astype(object)[average.group]
+        reasons[name] = _first(of_group, *causes[name], _texts(np.isnan(duration), "a mark is hidden in this beat"))
         values[name] = np.where(reasons[name] == "", duration, np.nan)
     values["qtc"] = corrected_qt(values["qt"], values["rr"])["fridericia"]
     reasons["qtc"] = _first(reasons["qt"], reasons["rr"])
@@ -54,35 +63,18 @@ def _first(*reasons: np.ndarray) -> np.ndarray:
 def _heights(average: AlignedBeats, waves: Mapping[str, np.ndarray], variance: np.ndarray) -> dict[str, np.ndarray]:
     """`(beats,)` for the P and T waves: each beat's as a multiple of its mean's, by least squares; 1 if unknown."""
     means = np.nan_to_num(average.means)
-    filters = np.zeros((len(means), len(_WAVE_OF), *means.shape[1:]), np.float32)
+    filters = np.zeros((len(means), len(_SMALL_WAVES), *means.shape[1:]), np.float32)
     for group, mean in enumerate(means):
         spans = wave_spans(waves, group)
-        for row, wave in enumerate(_WAVE_OF.values()):
+        for row, wave in enumerate(_SMALL_WAVES):
             inside = (spans[wave][0] <= average.time) & (average.time <= spans[wave][1])
             if inside.sum() > 2:
                 shape = detrend(mean[:, inside])  # so that a sloping baseline is no evidence
-                weighted = divide(shape, np.nan_to_num(observed_mean(variance[group][:, inside], axis=1))[:, None])
+                weighted = shape * lead_precision(variance[group], inside)
                 filters[group, row][:, inside] = divide(weighted, (weighted * shape).sum())
-    heights = np.ones((len(average.group), len(_WAVE_OF)))
-    for rows in chunks(average.aligned):
-        for group in np.unique(average.group[rows][average.group[rows] >= 0]):
-            beats = rows.start + np.flatnonzero(average.group[rows] == group)
-            residuals = average.aligned[beats] - means[group].astype(np.float32)
-            residuals[np.isnan(residuals)] = 0
-            heights[beats] += np.tensordot(residuals, filters[group], axes=((1, 2), (1, 2)))
-    return dict(zip(_WAVE_OF.values(), heights.T, strict=True))
-
-
-def _carry(average: AlignedBeats, marks: np.ndarray) -> np.ndarray:
-    """`(beats, marks)` seconds from each beat's origin, from `(groups, marks)`; NaN where no lead shows the beat."""
-    time, carried = average.time, np.full((len(average.group), marks.shape[1]), np.nan)
-    places = np.interp(np.nan_to_num(marks), time, np.arange(len(time)))
-    for rows in chunks(average.aligned):  # those of a long record lie on disk
-        beats = rows.start + np.flatnonzero(average.group[rows] >= 0)
-        place, marked = places[average.group[beats]], np.isfinite(marks[average.group[beats]])
-        left = place.astype(int).clip(max=len(time) - 2)
-        before, after = (average.positions[beats[:, None], left + side].astype(float) for side in (0, 1))
-        seen = np.isfinite(average.aligned[beats[:, None], :, np.rint(place).astype(int)]).any(-1)
-        carried[beats] = np.where(seen & marked, before + (place - left) * (after - before), np.nan)
-        release(average.positions)
-    return time[0] + carried * (time[-1] - time[0])
+    heights = np.ones((len(average.group), len(_SMALL_WAVES)))
+    for group, beats in grouped_chunks(average):
+        residuals = average.aligned[beats] - means[group].astype(np.float32)
+        residuals[np.isnan(residuals)] = 0
+        heights[beats] += np.tensordot(residuals, filters[group], axes=((1, 2), (1, 2)))
+    return dict(zip(_SMALL_WAVES, heights.T, strict=True))

@@ -22,39 +22,55 @@ _IRREGULAR = 0.1  # the irregularity that doubles those odds
 # s between the quartiles of a mark's probability, beyond which the mark would be a guess
 _VAGUEST = dict(zip(WAVES, (0.08, 0.08, 0.05, 0.08, np.inf, 0.13), strict=True))
 
+_Marked = tuple[dict[str, float | str], dict[str, float]]  # each mark or the reason in its place, and its uncertainty
+
 
 def mark_waves(average: AlignedBeats, networks: Sequence[Weights] | None = None) -> Marks:
     """Each group's marks, in seconds from the peak, by the shipped networks or by these."""
     groups, spreads = zip(*(_mark_group(average, group, networks) for group in range(len(average.means))), strict=True)
     found = Measured.from_groups(groups)
-    return Marks(found.values, found.reasons, dict(zip(WAVES, np.transpose(spreads), strict=True)))
+    return Marks(found.values, found.reasons, {name: np.array([one[name] for one in spreads]) for name in WAVES})
 
 
-def _mark_group(
-    average: AlignedBeats, group: int, networks: Sequence[Weights] | None
-) -> tuple[dict[str, float | str], np.ndarray]:
-    """The marks or the reasons in their place, and the marks' standard deviations."""
-    unknown = np.full(len(WAVES), np.nan)
+def _mark_group(average: AlignedBeats, group: int, networks: Sequence[Weights] | None) -> _Marked:
     if average.time_scale != 1:
-        return dict.fromkeys(WAVES, "not a human heart"), unknown
-    leads, seen = resampled(np.where(average.support[group] > 0, average.means[group], np.nan), average.time)
+        return _unmarked("not a human heart")
+    members = average.group == group
+    rr = preceding_intervals(average)[members & ~average.fibrillation]
+    mean = np.where(average.support[group] > 0, average.means[group], np.nan)
+    band = average.upper[group] - average.lower[group]
+    marks, spreads = mark_mean(mean, band, average.time, networks, _irregularity(rr[np.isfinite(rr)]))
+    if len(rr) < min(members.sum(), MIN_BEATS):
+        marks |= dict.fromkeys(_P, "fibrillation")
+    return marks, spreads
+
+
+def mark_mean(
+    mean: np.ndarray,
+    band: np.ndarray,
+    time: np.ndarray,
+    networks: Sequence[Weights] | None = None,
+    irregularity: float = 0.0,
+) -> _Marked:
+    """Mark one mean, `(leads, length)` with NaN where unobserved. `band` is the width of its confidence band."""
+    leads, seen = resampled(mean, time)
     spans = np.ptp(leads, axis=1)
     usable = seen[:, _AT_QRS].all(1) & (spans > 0)
-    widths = np.median(np.nan_to_num(average.upper[group] - average.lower[group]), axis=1)
-    clear = usable & (spans > _LEAST_SIGNAL * widths)
+    clear = usable & (spans > _LEAST_SIGNAL * np.median(np.nan_to_num(band), axis=1))
     if not usable.any():
-        return dict.fromkeys(WAVES, "no signal"), unknown
+        return _unmarked("no signal")
     chosen = clear if clear.any() else usable
     with torch.inference_mode(), torch.autocast("cpu", enabled=False):
         inputs = as_input(leads[chosen], seen[chosen])
         scores = [score_times(one, describe_leads(one, inputs)[None])[0] for one in networks or load()]
         chances = torch.stack(scores).exp().mean(0).numpy()
-    members = average.group == group
-    rr = preceding_intervals(average)[members & ~average.fibrillation]
-    marks = _read_marks(chances, TIME[seen[chosen].any(0)][[0, -1]], _irregularity(rr[np.isfinite(rr)]))
-    if len(rr) < min(members.sum(), MIN_BEATS):
-        marks |= dict.fromkeys(_P, "fibrillation")
-    return marks, (quantile(chances, ndtr(1)) - quantile(chances, ndtr(-1))) / 2
+    spreads = (quantile(chances, ndtr(1)) - quantile(chances, ndtr(-1))) / 2
+    marks = _read_marks(chances, TIME[seen[chosen].any(0)][[0, -1]], irregularity)
+    return marks, dict(zip(WAVES, spreads, strict=True))
+
+
+def _unmarked(reason: str) -> _Marked:
+    return dict.fromkeys(WAVES, reason), dict.fromkeys(WAVES, np.nan)
 
 
 def _irregularity(rr: np.ndarray) -> float:

@@ -17,15 +17,15 @@ _EARLY, _LATE = 0.8, 1.5  # of the usual RR: a premature beat, whatever its shap
 
 
 def measure_variability(
-    average: AlignedBeats, waves: Mapping[str, np.ndarray], intervals: Measured, beats: Mapping[str, np.ndarray]
+    average: AlignedBeats, weights: Mapping[str, np.ndarray], intervals: Measured, beats: Mapping[str, np.ndarray]
 ) -> Measured:
-    """SDQT, QTVI and the short-term variability of each group, from its marks and intervals and those of the beats."""
+    """SDQT, QTVI and the short-term variability of each group, from its intervals and its beats'."""
     usable = steady_beats(average, beats["rr"]) & np.isfinite(beats["qt"])
     return Measured.from_groups(
         [
             dict.fromkeys(_NAMES, str(reason))
             if reason
-            else _vary(beats, usable & (average.group == group), _unseen_variance(average, waves, group))
+            else _vary(beats, usable & (average.group == group), _unseen_variance(average, weights, group))
             for group, reason in enumerate(intervals.reasons["qt"])
         ]
     )
@@ -42,13 +42,14 @@ def steady_beats(average: AlignedBeats, rr: np.ndarray) -> np.ndarray:
     return np.r_[False, linked] & np.r_[linked, False]
 
 
-def _unseen_variance(average: AlignedBeats, waves: Mapping[str, np.ndarray], group: int) -> float:
+def _unseen_variance(average: AlignedBeats, weights: Mapping[str, np.ndarray], group: int) -> float:
     """The posterior variance of a beat's QT. Noise shrinks the warps, and their spread falls short by just this."""
     if average.timing_covariance is None:
         return 0.0
     covariance = average.timing_covariance[group]
     knots = np.linspace(average.time[0], average.time[-1], len(covariance))
-    start, end = ((1 - np.abs(knots - waves[name][group]) / (knots[1] - knots[0])).clip(0) for name in SPANS["qt"])
+    tents = (1 - np.abs(knots[:, None] - average.time) / (knots[1] - knots[0])).clip(0)
+    start, end = (tents @ weights[name][group] for name in SPANS["qt"])
     return max(float((end - start) @ covariance @ (end - start)), 0.0)
 
 
