@@ -17,9 +17,10 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torchfrechet"
 # The rooms of docs/architecture.md, from the bottom up
 LEVELS = [
-    {"_archive", "_checks", "_version"},
+    {"_archive", "_checks", "_derivatives", "_version"},
     {"warps"},
     {"loss", "optim", "smoothing", "simulate", "augment", "_encoder", "_padding"},
+    {"_core"},
     {"averaging", "layer"},
     {"analysis"},
     {"ecg", "sklearn"},

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from torchfrechet import AlignmentWarning, DiffeomorphicWarp, SplineWarp, TranslationWarp, frechet_mean, register
-from torchfrechet.averaging import _groups
+from torchfrechet._core import groups as _groups
 from torchfrechet.simulate import deformable_model
 from torchfrechet.warps import Warp
 from torchfrechet.warps._compiling import Kernel

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from torchfrechet import ecg, frechet_mean, register
-from torchfrechet.averaging._gauss_newton import _implicit
 from torchfrechet.simulate import deformable_model
 
 
@@ -38,7 +37,7 @@ def assert_gradients_match_differences(solve, given, change, step=1e-3):
     for output, after, before in zip(outputs(solve(leaf)), ahead, behind, strict=True):
         difference = (after - before) / (2 * step)
         (gradient,) = torch.autograd.grad(output, leaf, difference, retain_graph=True)
-        assert float((gradient * change).sum()) == pytest.approx(float(difference.square().sum()), rel=0.1)
+        assert float((gradient * change).sum()) == pytest.approx(float(difference.square().sum()), rel=0.01)
 
 
 @pytest.mark.parametrize("kind", ["timing", "height"])

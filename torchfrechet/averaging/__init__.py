@@ -1,8 +1,9 @@
 """Means of curves, and the warps that align the curves to them."""
 
+from .._core import path_is_compiled as solver_is_compiled  # noqa: F401
 from ._api import find_warps as find_warps
 from ._api import frechet_mean, procrustes_mean, register
-from ._gauss_newton import solver_is_compiled as solver_is_compiled
+from ._default import place_on as place_on
 from ._input import TRANSPOSE as TRANSPOSE
 from ._input import Curves as Curves
 from ._input import gather_curves as gather_curves

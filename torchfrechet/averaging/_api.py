@@ -7,15 +7,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._checks import Array, as_real, check_choice, check_integer
+from .._checks import Array, as_real, check_choice, check_finite, check_integer
+from .._derivatives import first_order_only, refuse_transforms
 from ..smoothing import fourier_smooth, wavelet_smooth
-from ..warps import DiffeomorphicWarp, SplineWarp, Warp, check_warp
+from ..warps import DiffeomorphicWarp, SplineWarp, Warp, check_warp, fill_gaps
+from ._default import Options, solve
 from ._descent import descend
 from ._finish import finish, place, warn_unless_converged
-from ._gauss_newton import Options, choose_family, solve
-from ._groups import Groups
 from ._input import TRANSPOSE, Curves, Labels, looks_transposed, make_problem
-from ._problem import Problem, Progress, Solution, part_of
+from ._problem import Problem, Progress, Solution, Templates, part_of
 from ._procrustes import alternate
 from ._result import Alignment
 from ._time import resample
@@ -56,8 +56,9 @@ def frechet_mean(
         time: The rising time of each sample, in any unit: `(length,)`, or one such for each curve. Uneven samples are
             interpolated onto the result's even `time`, and landmarks go in and out in this unit.
         robust: Take the weight off curves that are far from the mean. For `"gauss-newton"`.
-        differentiable: Let gradients flow from the result to `curves`, in memory that does not grow with the
-            iterations. For `"gauss-newton"`; it takes some twenty times as long.
+        differentiable: Let gradients flow from the result to `curves` and `weights`, in memory that does not grow
+            with the iterations. For `"gauss-newton"`; it takes some thirty times as long. There are no second
+            derivatives, and no forward mode.
         max_iterations: A limit for each group; by default 200, or 2000 for `"descent"`.
         progress: Called with the estimated fraction done, which rises to 1.
 
@@ -93,8 +94,7 @@ def frechet_mean(
                 problem = replace(problem, curves=_SMOOTHERS.get(smoothing, wavelet_smooth)(problem.curves))
             solution = _group_by_group(descend, problem, limit, report)
         else:
-            problem = replace(problem, warp=warp or choose_family(problem))
-            solution = solve(problem, None, Options(limit, report, robust, differentiable))
+            problem, solution = solve(problem, None, Options(warp, limit, report, robust, differentiable))
         result = finish(problem, solution, robust=robust)
     report(1.0)
     return result
@@ -141,25 +141,24 @@ def register(
         curves: As for `frechet_mean`, and so are the options. A single curve, `(length,)`, is a batch of one.
         template: Like one curve, `(length,)` or `(channels, length)`; or like `curves`, one for each. One of another
             length is stretched to theirs, and one as long as a shared `time` lies at those times. Gain and offset do
-            not matter to the warps. With `differentiable` it gets gradients too.
+            not matter to the warps. It may be NaN where it is unknown, as a masked mean is. With `differentiable` it
+            gets gradients too.
 
     Returns:
         An `Alignment` whose `mean` is that of the aligned curves, and whose `residuals` are distances from `template`.
     """
     check_choice("differentiable", differentiable, (False, True))
     limit, report = _limit(max_iterations, _LIMIT), progress or _ignore
-    target = as_real("template", template)
+    target = as_real("template", template, finite=False)
+    check_finite("template", target.where(~target.isnan(), 0))
     if _is_single(curves):
         curves, mask = [curves], None if mask is None else [mask]  # type: ignore[assignment]
     problem = make_problem(curves, _or_default(warp, False), mask, time=time)
-    target = _as_templates(target, problem)
     problem = _checked(problem, differentiable, target)
-    target = target if differentiable else target.detach()
+    templates = _as_templates(first_order_only(target) if differentiable else target.detach(), problem)
     with torch.autocast(problem.curves.device.type, enabled=False):
-        alone = replace(problem, curves=target, groups=Groups.apart(target))
-        problem = replace(problem, warp=warp or choose_family(alone))
-        solution = solve(problem, target, Options(limit, report, differentiable=differentiable))
-        result = finish(problem, solution, templates=target)
+        problem, solution = solve(problem, templates, Options(warp, limit, report, differentiable=differentiable))
+        result = finish(problem, solution, templates=templates)
     report(1.0)
     return result
 
@@ -167,11 +166,11 @@ def register(
 def find_warps(
     curves: Tensor, warp: Warp, mask: Tensor, groups: Tensor, progress: Progress | None = None
 ) -> tuple[Solution, Tensor]:
-    """The solution and `positions` of `frechet_mean`, for a caller who has lined the curves up and judged them."""
+    """The solution and `positions` of `frechet_mean`, for a caller who averages and judges the curves itself."""
     check_warp(warp)
     problem = make_problem(curves, warp, mask, None, groups)
     with torch.autocast(problem.curves.device.type, enabled=False):
-        solution = solve(problem, None, Options(_LIMIT, progress or _ignore, in_line=True))
+        problem, solution = solve(problem, None, Options(warp, _LIMIT, progress or _ignore))
         warn_unless_converged(solution)
         positions = place(problem, solution, recentre=True)
     (progress or _ignore)(1.0)
@@ -201,14 +200,20 @@ def _checked(problem: Problem, differentiable: bool | None, *others: Tensor) -> 
     if looks_transposed(problem.curves):
         _, channels, length = problem.curves.shape
         warnings.warn(f"the curves have {channels} channels of only {length} samples. {TRANSPOSE}", stacklevel=3)
+    inputs = problem.curves, problem.groups.weights, *others
+    refuse_transforms(*inputs)
     if differentiable:
-        return problem
-    if differentiable is False and torch.is_grad_enabled() and any(x.requires_grad for x in (problem.curves, *others)):
+        weights = first_order_only(problem.groups.weights)
+        return replace(
+            problem, curves=first_order_only(problem.curves), groups=replace(problem.groups, weights=weights)
+        )
+    if differentiable is False and torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
         warnings.warn(
             "the input requires grad, but the result will carry none: pass differentiable=True, or detach the input",
             stacklevel=3,
         )
-    return replace(problem, curves=problem.curves.detach())
+    groups = replace(problem.groups, weights=problem.groups.weights.detach())
+    return replace(problem, curves=problem.curves.detach(), groups=groups)
 
 
 def _is_single(curves: Curves) -> bool:
@@ -219,8 +224,7 @@ def _is_single(curves: Curves) -> bool:
     )
 
 
-def _as_templates(template: Tensor, problem: Problem) -> Tensor:
-    """`(1 or batch, channels, length)`."""
+def _as_templates(template: Tensor, problem: Problem) -> Templates:
     shape, times = tuple(problem.given.shape), problem.times
     if (
         template.ndim == 0
@@ -232,9 +236,18 @@ def _as_templates(template: Tensor, problem: Problem) -> Tensor:
         )
     template = template.to(problem.curves.device, problem.curves.dtype)
     template = template.reshape(-1, problem.curves.shape[1], template.shape[-1])
-    if times is not None and times.shape == (1, template.shape[-1]):
-        template = resample(template, None, times)[0]
-    return problem.warp.sampling.stretch(template, problem.length)
+    known: Tensor | None = ~template.isnan()
+    assert known is not None
+    if not known.flatten(1).any(1).all():
+        raise ValueError("template must have some samples that are not NaN")
+    known = None if known.all() else known
+    if times is not None and times.shape == (1, template.shape[-1]) and template.shape[-1] != problem.length:
+        template, known = resample(template, known, times)
+    sampling = problem.warp.sampling
+    if known is None or known.all():
+        return Templates(sampling.stretch(template, problem.length), None)
+    grids = sampling.grid(problem.length, template).expand(len(template), -1)
+    return Templates(sampling.stretch(fill_gaps(template, known), problem.length), sampling.read_mask(known, grids))
 
 
 def _group_by_group(

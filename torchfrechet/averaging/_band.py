@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._core import Groups
 from ..warps import Sampling
-from ._groups import Groups
 
 
 def half_band(

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._core import ratio
 from ..optim import AdaptiveDescent
 from ..warps import sample_positions
-from ._groups import ratio
 from ._problem import Problem, Progress, Solution
 
 

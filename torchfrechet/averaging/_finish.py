@@ -6,23 +6,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core import Groups, ratio
 from ..warps import SplineWarp, interpolate
-from ._groups import Groups, ratio
 from ._misaligned import find_misaligned
-from ._problem import Problem, Solution
+from ._problem import Problem, Solution, Templates
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
 from ._robust import reweight
 from ._sparse import mend_sparse
 
 
-def finish(problem: Problem, solution: Solution, *, robust: bool = False, templates: Tensor | None = None) -> Alignment:
-    """`templates` are those of `register`, `(1 or batch, channels, length)`."""
+def finish(
+    problem: Problem, solution: Solution, *, robust: bool = False, templates: Templates | None = None
+) -> Alignment:
     warn_unless_converged(solution)
     groups, ours = problem.groups, solution.covariance is not None  # the paper's methods stay as it defines them
     moved = solution.theta.requires_grad or bool(solution.theta.any())
     positions = place(problem, solution, recentre=False) if robust or not moved else None
     if robust and positions is not None:
-        groups = reweight(replace(problem, curves=problem.curves.detach()).read(positions.detach())).groups
+        groups = reweight(problem.read(positions)).groups
     if moved or positions is None:
         positions = place(replace(problem, groups=groups), solution, recentre=ours and templates is None)
     aligned = problem.read(positions) if moved else replace(problem, curves=problem.curves.clone())
@@ -32,15 +33,15 @@ def finish(problem: Problem, solution: Solution, *, robust: bool = False, templa
         means = mend_sparse(aligned, means)
     before, after = problem, aligned
     if templates is not None:
-        before, after = (replace(one, groups=Groups.apart(positions)) for one in (problem, aligned))
-    distances = after.distances(means if templates is None else templates)
+        before, after = (_beside(one, templates) for one in (problem, aligned))
+    distances = after.distances(means if templates is None else templates.curves)
     history = solution.history
     if history is None:
         history = [
-            problem.criterion(None if templates is None else before.distances(templates)),
+            problem.criterion(None if templates is None else before.distances(templates.curves)),
             aligned.criterion(distances),
         ]
-    misaligned = find_misaligned(aligned, positions, templates)
+    misaligned = find_misaligned(after, positions, None if templates is None else templates.curves)
     _warn_of_failures(problem, aligned, positions, misaligned & ours, can_reweight=not robust and templates is None)
     peak = distances.detach().amax(1, keepdim=True)
     residuals, curves = peak[:, 0] * ratio(distances, peak).norm(dim=1) / distances.shape[1] ** 0.5, aligned.curves
@@ -67,6 +68,14 @@ def finish(problem: Problem, solution: Solution, *, robust: bool = False, templa
         covariance=solution.covariance,
         given_time=problem.times,
     )
+
+
+def _beside(problem: Problem, templates: Templates) -> Problem:
+    """Each curve on its own, and seen only where its template is too."""
+    mask = problem.mask
+    if templates.mask is not None:
+        mask = templates.mask.expand(len(problem.curves), -1, -1) if mask is None else mask & templates.mask
+    return replace(problem, mask=mask, groups=Groups.apart(problem.curves))
 
 
 def place(problem: Problem, solution: Solution, *, recentre: bool) -> Tensor:

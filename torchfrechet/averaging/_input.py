@@ -18,8 +18,8 @@ from .._checks import (
     check_finite,
     with_channels,
 )
+from .._core import Groups, ratio
 from ..warps import Sampling, Warp, fill_gaps
-from ._groups import Groups, ratio
 from ._problem import Problem
 from ._time import as_times, resample
 
@@ -156,9 +156,9 @@ def _stack(rows: list[tuple[Tensor, Tensor | None]], sampling: Sampling, stretch
 def _as_weights(weights: Array | None, curves: Tensor) -> Tensor:
     if weights is None:
         return curves.new_ones(len(curves))
-    tensor = as_real("weights", weights).detach()
+    tensor = as_real("weights", weights)
     if tensor.shape != curves.shape[:1]:
         raise ValueError(f"weights must have shape (batch,) = ({len(curves)},), got {tuple(tensor.shape)}")
     if tensor.min() < 0:
-        raise ValueError(f"weights must not be negative, got {float(tensor.min())}")
+        raise ValueError(f"weights must not be negative, got {float(tensor.detach().min())}")
     return ratio(tensor, tensor.max()).to(curves.device, curves.dtype)

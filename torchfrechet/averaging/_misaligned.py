@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._core import Groups, Rows, Spectra, power_of, ratio, total
 from ..warps import fill_gaps
-from ._groups import Groups, Rows, ratio, total
 from ._problem import Problem
-from ._spectra import spectra_of
 
 LEAST_MISFIT, OUTLYING = 0.15, 4.0
 """A curve is marked if the shape leaves this share of what it explains, and so many times its group's median share.
@@ -33,7 +32,7 @@ def find_misaligned(aligned: Problem, positions: Tensor, templates: Tensor | Non
 @torch.inference_mode()
 def _find(aligned: Problem, positions: Tensor, templates: Tensor | None) -> Tensor:
     groups, chunks = aligned.groups, aligned.chunks()
-    spectra = spectra_of(aligned.warp.sampling, aligned.length, aligned.curves)
+    spectra = Spectra(aligned.warp.sampling, aligned.length, aligned.curves)
     curves = [_standardized(aligned.curves[rows]) for rows in chunks]
     seen = [_seen(aligned, positions, rows) for rows in chunks]
     parts = [groups[rows] for rows in chunks]
@@ -49,8 +48,8 @@ def _find(aligned: Problem, positions: Tensor, templates: Tensor | None) -> Tens
         rest = (y - shape) * mask if aligned.mask is None else fill_gaps(y - shape, mask > 0)
         rest, shape = (spectra.transform(x - x.mean(-1, keepdim=True)) for x in (rest, shape))
         pairs.append((shape + rest, shape - own / (1 - own).clamp(min=1e-6) * rest))
-        noise.append(part.mean(spectra.log_bands(rest.square())))
-        signal.append(part.mean(spectra.log_bands(shape.square()).expand(len(y), -1, -1)))
+        noise.append(part.mean(spectra.log_bands(power_of(rest))))
+        signal.append(part.mean(spectra.log_bands(power_of(shape)).expand(len(y), -1, -1)))
     noise_power, power = spectra.from_log_bands(total(noise)), spectra.from_log_bands(total(signal))
     share = power / (power + noise_power)
     # Frequencies count as far as the shape stands out at them; the others tell how noisy a curve is
@@ -81,10 +80,11 @@ def _seen(aligned: Problem, positions: Tensor, rows: Rows) -> Tensor:
 
 def _scores(curves: Tensor, shapes: Tensor, groups: Groups, inside: Tensor, outside: Tensor, noise: Tensor) -> Tensor:
     """`(batch, 3)`: what the shape leaves over what it explains; the noise's level; and the shape's squared z-score."""
-    weighed = shapes * groups.spread(inside)
-    product, size = (curves * weighed).sum(-1, keepdim=True).clamp(min=0), (shapes * weighed).sum(-1, keepdim=True)
+    weighed = power_of(shapes) * groups.spread(inside)
+    product = ((curves * shapes.conj()).real * groups.spread(inside)).sum(-1, keepdim=True).clamp(min=0)
+    size = weighed.sum(-1, keepdim=True)
     gains = ratio(product, size)
-    squares, explained = (curves - gains * shapes).square(), (gains * product).sum((1, 2)) + 1e-12
+    squares, explained = power_of(curves - gains * shapes), (gains * product).sum((1, 2)) + 1e-12
     left, level = ((squares * groups.spread(weights)).sum((1, 2)) + 1e-9 for weights in (inside, outside))
-    clarity = size.sum((1, 2)).square() / ((weighed.square() * groups.spread(noise)).sum((1, 2)) + 1e-12)
+    clarity = size.sum((1, 2)).square() / ((weighed * groups.spread(inside * noise)).sum((1, 2)) + 1e-12)
     return torch.stack([left / explained, level, clarity], 1)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._core import Groups, Rows, ratio
 from ..warps import SplineWarp, Warp
-from ._groups import Groups, Rows, ratio
 
 Progress = Callable[[float], None]
 
@@ -100,6 +100,14 @@ class Problem:
             others = self.curves[one_of_each[self.groups.labels[rows]]], curves[..., :1]
             self.groups[rows].add_to(signs, torch.stack([(curves != other).flatten(1).any(1) for other in others], 1))
         return (signs > 0).all(1)
+
+
+@dataclass(frozen=True)
+class Templates:
+    """Those of `register`."""
+
+    curves: Tensor  # (1 or batch, channels, length), with straight lines across the gaps
+    mask: Tensor | None  # like them
 
 
 @dataclass(frozen=True)

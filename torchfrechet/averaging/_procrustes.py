@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core import ratio
 from ..warps import TranslationWarp, warp_curves
-from ._groups import ratio
 from ._problem import Problem, Progress, Solution
 
 TOLERANCE = 5e-3

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._checks import Array, as_real, at_least_float32, check_number, with_channels
+from .._core import Groups
 from ..warps import Warp, fill_gaps, interpolate
 from ._band import half_band
-from ._groups import Groups
 from ._input import Curves, gather_curves
 from ._misaligned import find_misaligned
 from ._problem import Problem

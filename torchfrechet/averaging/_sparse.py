@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._groups import ratio, total
+from .._core import hats, ratio, total
 from ._problem import Problem
-from ._spectra import hats
 
 SPARSE = 0.75
 """A group whose curves show less than this share of their samples is mended. Others keep the plain average."""

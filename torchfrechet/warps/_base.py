@@ -84,7 +84,10 @@ class Warp(nn.Module, ABC):
 
     @abstractmethod
     def linearize(self, points: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """φ_θ(points), `(batch, m)`, and its derivative in θ, `(batch, n_params, m)`, without autograd."""
+        """φ_θ(points), `(batch, m)`, and its derivative in θ, `(batch, n_params, m)`.
+
+        A mean's gradient is exact if autograd can differentiate both.
+        """
 
     @abstractmethod
     def modes(self, like: Tensor) -> Tensor:
@@ -99,7 +102,7 @@ class Warp(nn.Module, ABC):
         """A bound on |v'|, `(batch,)`. The warp's slope lies between exp(∓steepness)."""
 
     def sketch(self, points: Tensor, theta: Tensor) -> Tensor:
-        """`carry` for a solver's iterations: without autograd, and to 1e-4 of the window whatever the dtype."""
+        """`carry` for a solver's iterations: to 1e-4 of the window whatever the dtype."""
         return self.carry(points, theta)
 
     def read(self, curves: Tensor, positions: Tensor) -> Tensor:
@@ -114,7 +117,7 @@ class Warp(nn.Module, ABC):
 
     def uses_kernels(self, theta: Tensor) -> bool:
         """Whether a solver may use numba kernels, rather than torch alone."""
-        return theta.device.type == "cpu" and kernels_enabled()
+        return theta.device.type == "cpu" and has_values(theta) and kernels_enabled()
 
     def _check_map(self, points: Tensor, theta: Tensor, positions: Tensor) -> None:
         """Raise if `positions` cannot be trusted."""

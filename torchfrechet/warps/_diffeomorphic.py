@@ -6,8 +6,7 @@ from torch.nn.functional import pad
 
 from .._checks import check_choice, check_integer, check_number, has_values
 from . import _adjoint, _fast, _field, _rk4
-from ._base import Warp, as_theta
-from ._compiling import kernels_enabled
+from ._base import Warp, as_theta, needs_autograd
 
 INTEGRATORS = ("adjoint", "rk4", "fast")
 
@@ -94,7 +93,8 @@ class DiffeomorphicWarp(Warp):
 
     def linearize(self, points: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         control = self._control(theta)
-        positions, jacobian = (_fast if self.uses_kernels(theta) else _rk4).linearize(points, control)
+        compiled = self.uses_kernels(theta) and not needs_autograd(points, theta)
+        positions, jacobian = (_fast if compiled else _rk4).linearize(points, control)
         if not self.stretch_ends:
             return positions, jacobian[:, 3:-3]
         jacobian[:, 2] -= jacobian[:, 0]
@@ -114,12 +114,12 @@ class DiffeomorphicWarp(Warp):
         return _field.steepness(self._control(theta))
 
     def sketch(self, points: Tensor, theta: Tensor) -> Tensor:
-        if self.uses_kernels(theta) and self.steps is None:
+        if self.uses_kernels(theta) and self.steps is None and not needs_autograd(points, theta):
             return _fast.sketch(points, self._control(theta))
         return self.carry(points, theta)
 
     def uses_kernels(self, theta: Tensor) -> bool:
-        return self.integrator != "rk4" and theta.device.type == "cpu" and kernels_enabled()
+        return self.integrator != "rk4" and super().uses_kernels(theta)
 
     def _check_map(self, points: Tensor, theta: Tensor, positions: Tensor) -> None:
         low, high = (float(end) for end in points.aminmax())

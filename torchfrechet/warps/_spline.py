@@ -68,6 +68,9 @@ class SplineWarp(Warp):
         else:
             half_waves = k[:-1]
             straight, waves = [torch.ones_like(place), 1 - 2 * place], torch.sin(torch.pi * half_waves * place)
+            # The smoothest bends are polynomials: unlike sines they stay curved up to the ends, as most warps do
+            arch = 4 * place * (1 - place)
+            waves = torch.cat([torch.stack([arch, arch * straight[1]])[: len(waves)], waves[2:]])
         knee = max(3, self._cells / 4.5)
         sizes = (
             0.26 / knee**0.5 / (1 + (half_waves / knee) ** 2) / _field.roughness(self._control(waves)).sqrt()[:, None]

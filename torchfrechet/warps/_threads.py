@@ -18,7 +18,7 @@ POINTS_PER_THREAD = 16_000
 """Less work than this does not repay a thread."""
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_IMPORTED_BY = os.getpid()
+_IMPORTED_BY = {os.getpid()}  # not a bare number, which would enter the checksum of every kernel that imports `launch`
 
 
 def launch(kernel: Callable[..., None], points: int, *tensors: Tensor) -> None:
@@ -46,7 +46,7 @@ def share_out(kernel: Callable[[int, int], None], rows: int, points: int) -> Non
             outcomes.append(error)
 
     # OpenMP hangs in a forked child. A pool's threads do not survive a fork either, hence one pool for each process
-    if (parallel := _openmp()) and os.getpid() == _IMPORTED_BY:
+    if (parallel := _openmp()) and os.getpid() in _IMPORTED_BY:
         parallel(_Task(work), None, torch.get_num_threads(), 0)
     else:
         list(_pool(os.getpid()).map(work, range(threads)))

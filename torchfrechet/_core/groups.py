@@ -22,11 +22,12 @@ class Groups:
     labels: Tensor  # (batch,)
     weights: Tensor  # (batch,), summing to one in each group
     count: int
+    lone: bool = False  # each curve is its own group, so that there is nothing to sum
 
     @classmethod
     def apart(cls, like: Tensor) -> "Groups":
         """Each row of `like` as a group of its own."""
-        return cls(torch.arange(len(like), device=like.device), like.new_ones(len(like)), len(like))
+        return cls(torch.arange(len(like), device=like.device), like.new_ones(len(like)), len(like), lone=True)
 
     def __getitem__(self, rows: Rows) -> "Groups":
         return self if rows is ALL else Groups(self.labels[rows], self.weights[rows], self.count)
@@ -42,7 +43,7 @@ class Groups:
 
     def select(self, groups: Tensor, rows: Tensor) -> "Groups":
         """These `groups` alone, numbered anew in their rising order. `rows` are their curves."""
-        return Groups(torch.searchsorted(groups, self.labels[rows]), self.weights[rows], len(groups))
+        return Groups(torch.searchsorted(groups, self.labels[rows]), self.weights[rows], len(groups), self.lone)
 
     def reweighted(self, factors: Tensor) -> "Groups":
         """With the weights multiplied by `factors`, and again summing to one in each group."""
@@ -62,19 +63,23 @@ class Groups:
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean: `(batch, ...)` -> `(groups, ...)`."""
+        if self.lone:
+            return values.to(self.weights.dtype)
         if self.count > 1:
             return self.add_to(self.zeros(*values.shape[1:]), values)
         return (self.weights @ values.reshape(len(values), -1).to(self.weights.dtype)).view(1, *values.shape[1:])
 
     def spread(self, values: Tensor) -> Tensor:
         """Each curve's entry of its group's `values`: `(groups, ...)` -> `(batch or 1, ...)`."""
-        return values if self.count == 1 else values.index_select(0, self.labels)
+        return values if self.count == 1 or self.lone else values.index_select(0, self.labels)
 
     def centred(self, values: Tensor) -> Tensor:
         return values - self.spread(self.mean(values))
 
     def median(self, values: Tensor) -> Tensor:
         """The weighted median of each column: `(batch, k)` -> `(groups, k)`."""
+        if self.lone:
+            return values
         order = values.argsort(dim=0, stable=True)
         order = order.gather(0, self.labels[order].argsort(dim=0, stable=True))
         # Whole numbers add exactly, so a group's median does not depend on the groups before it

@@ -1,0 +1,51 @@
+"""The default family of warps: as many B-splines as the curves have waves to place."""
+
+import torch
+from torch import Tensor
+
+from ..warps import Sampling, SplineWarp
+from .groups import Groups, ratio
+from .spectra import Spectra, power_of
+
+CELLS = 13
+"""Of the smallest family. Each larger one halves every cell, so it holds all warps of the smaller ones."""
+
+MOST_HALVINGS, MOST_LONE_HALVINGS = 2, 4
+"""A group's equations cost the square of the B-splines at every sample, and a lone curve's do not."""
+
+WIDTHS_PER_CELL, SAMPLES_PER_CELL = 3.2, 12
+"""A cell spans about so many half widths of waves that fill the window, and so many samples or more. A lone curve's
+cells are half as long, since its stationary prior is as easy to learn for many modes as for few."""
+
+
+def count_splines(curves: Tensor, groups: Groups) -> Tensor:
+    """`(groups,)`. The half width of the waves is the lag at which the curves' autocovariance halves."""
+    length = curves.shape[-1]
+    per_cell = 0.5 if groups.lone else 1.0
+    if length < 2**0.5 * CELLS * SAMPLES_PER_CELL * per_cell:
+        return groups.labels.new_full((groups.count,), CELLS + 1)
+    spectra = Spectra(Sampling(), length, curves)
+    power = groups.zeros(len(spectra.angles))
+    for rows in groups.chunks(curves[0].numel()):
+        centred = curves[rows].detach() - curves[rows].detach().mean(-1, keepdim=True)
+        centred = ratio(centred, centred.abs().mean(-1, keepdim=True)).nan_to_num(0, 0, 0)
+        groups[rows].add_to(power, power_of(spectra.transform(centred)).mean(1))
+    covariance = torch.fft.irfft(power, 2 * length)[:, :length]
+    # White noise adds to lag 0 alone, and where it is all there is, there are no waves
+    width = ((covariance[:, 1:] < covariance[:, 1:2] / 2).cumsum(1) == 0).sum(1) + 0.5
+    width = width.where(covariance[:, 1] > 0.1 * covariance[:, 0], length)
+    # The curves have a mean size of 1, so their root mean square grows as their waves leave more of the window empty
+    cell = (WIDTHS_PER_CELL * width * covariance[:, 0].clamp(min=1).sqrt()).clamp(min=SAMPLES_PER_CELL) * per_cell
+    halvings = (length / (CELLS * cell)).log2().round().clamp(0, MOST_LONE_HALVINGS if groups.lone else MOST_HALVINGS)
+    return CELLS * 2 ** halvings.long() + 1
+
+
+def refinement(coarse: SplineWarp, fine: SplineWarp, like: Tensor) -> Tensor:
+    """The matrix, `(coarse, fine)`, that turns θ of one default family into the θ of a larger one with the same warp."""
+    matrix = torch.eye(coarse.n_params, dtype=like.dtype, device=like.device)
+    while matrix.shape[1] < fine.n_params:
+        # The subdivision of cubic B-splines. A free end has no curvature, so it keeps its value
+        knots = torch.cat([matrix[:, :1], (matrix[:, :-2] + 6 * matrix[:, 1:-1] + matrix[:, 2:]) / 8], 1)
+        between = matrix[:, :-1].lerp(matrix[:, 1:], 0.5)
+        matrix = torch.cat([torch.stack([knots, between], 2).flatten(1), matrix[:, -1:]], 1)
+    return matrix

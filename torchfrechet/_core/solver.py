@@ -1,0 +1,180 @@
+"""A whole solve: the start, and then iterations until the steps are within their standard error."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
+
+from ..warps import Warp
+from .basis import Basis, basis_of
+from .gradient import at_fixed_point
+from .groups import Groups
+from .iteration import Pace, Setting, State, iterate
+from .model import Fits
+from .noise import denoise_template
+from .prior import learn_covariance
+from .pyramid import row_counts
+from .start import FIXED_ENDS, find_start
+from .step import still_moving
+from .task import Task
+
+SMOOTH_ITERATIONS = 6
+"""For gradients, the model is learnt in this many iterations, about as many as a plain solve takes."""
+
+RIGID_BLUR, RIGID_ENDS = 0.7, 10.0
+"""Before those: the blur, in rows of the finest level, and the variance of a shift and a stretch."""
+
+
+class Solved(NamedTuple):
+    theta: Tensor  # (batch, p)
+    covariance: Tensor  # (batch, p, p), of its errors
+    iterations: int
+    converged: bool  # False after a fixed number of iterations, since nothing was checked
+    sums: dict[str, Tensor]  # after a fixed number of iterations: what the last one learnt from
+
+
+def solve(
+    task: Task,
+    warp: Warp,
+    limit: int,
+    *,
+    fixed: bool = False,
+    differentiable: bool = False,
+    known: Mapping[str, Tensor] | None = None,
+    progress: Callable[[float], None] = lambda _: None,
+) -> Solved:
+    """Align a standardised task's curves.
+
+    Args:
+        task: With templates, it must be one chunk of lone curves.
+        warp: The family of warps.
+        limit: The most iterations that a group takes. Each stops on its own, so that none depends on another.
+        fixed: Take exactly `limit` iterations. The host then reads nothing from the device.
+        differentiable: Give θ gradients. Unless `fixed`, it then comes from iterations that take no decisions.
+        known: The sums of an earlier solve of one group. The curves are aligned to that model, each on its own.
+        progress: Called with the estimated fraction done.
+    """
+    basis = basis_of(warp, task.curves.shape[-1], task.curves)
+    with torch.no_grad():
+        state = _first_state(replace(task, groups=replace(task.groups)), basis, fixed, known)  # which caches no graph
+    progress(0.3)
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        if fixed:
+            state, solved = _run(_setting(task, basis, known), state, limit)
+        elif differentiable:
+            state, solved = _run_smoothly(task, basis, state, limit, progress)
+        else:
+            state, solved = _settle(_setting(task, basis, known), state, limit, progress)
+        theta = basis.theta(state.fits.amplitudes)
+    covariance = basis.modes.T @ solved.covariance.detach() @ basis.modes
+    return solved._replace(theta=theta, covariance=covariance)
+
+
+def _setting(task: Task, basis: Basis, known: Mapping[str, Tensor] | None) -> Setting:
+    """Cubics between the samples themselves would dull a sharp wave, and misplace it by a twentieth of a sample."""
+    curves = torch.cat([basis.spectra.doubled(task.curves[rows]) for rows in task.chunks()])
+    shapes = None if task.templates is None else denoise_template(task.templates, basis.spectra)
+    return Setting(replace(task, curves=curves), basis, shapes, known)
+
+
+def _first_state(task: Task, basis: Basis, fixed: bool, known: Mapping[str, Tensor] | None) -> State:
+    groups = task.groups
+    if known is None:
+        amplitudes, gains = find_start(task, basis, fixed=fixed)
+    else:
+        templates = known["template"] / known["weight"]
+        amplitudes, gains = find_start(
+            replace(task, groups=Groups.apart(task.curves), templates=templates), basis, fixed=fixed
+        )
+    amplitudes = pad(amplitudes, (0, len(basis.gains)))
+    gains = gains[:, : task.curves.shape[1]]
+    if known is None:
+        prior = _first_prior(amplitudes, groups, basis)
+    else:
+        prior = learn_covariance(basis, *(known[name] for name in ("prior", "scatter", "posterior", "concentration")))
+    return State(Fits(amplitudes, gains, torch.zeros_like(gains), torch.ones_like(gains)), prior)
+
+
+def _first_prior(amplitudes: Tensor, groups: Groups, basis: Basis) -> Tensor:
+    """Wide enough for these amplitudes. Ends that have not moved start nearly shut."""
+    is_end = basis.kinds[0]
+    variances = 1 + (FIXED_ENDS - 1) * is_end
+    if groups.lone:
+        return (variances + is_end * amplitudes.square()).diag_embed()
+    return variances.diag_embed() + groups.mean(amplitudes[:, :, None] * amplitudes[:, None])
+
+
+def _full_pace(state: State) -> Pace:
+    return Pace(torch.ones_like(state.fits.amplitudes[:, :1]), torch.zeros_like(state.fits.amplitudes))
+
+
+def _run(setting: Setting, state: State, count: int) -> tuple[State, Solved]:
+    pace = _full_pace(state)
+    for _ in range(count):
+        state, report = iterate(setting, state, pace)
+        pace = report.pace
+    return state, Solved(state.fits.amplitudes, report.covariance, count, False, report.sums)
+
+
+def _run_smoothly(
+    task: Task, basis: Basis, state: State, limit: int, progress: Callable[[float], None]
+) -> tuple[State, Solved]:
+    """A smooth function of the task: the fixed point of a rigid model of blurred curves, and then a few iterations.
+
+    The full model has no fixed point worth reaching. Its prior would creep on for hundreds of iterations.
+    """
+    length = len(basis.grid)
+    width = max(RIGID_BLUR * length / row_counts(length)[-1], 1.0)
+    blur = partial(basis.spectra.filter, response=basis.spectra.gaussian(width))
+    templates = None if task.templates is None else blur(task.templates)
+    # Such a blur leaves one independent sample in 2√π widths
+    rigid = Setting(replace(task, curves=blur(task.curves), templates=templates), basis, None, None, 3.5 * width)
+    is_end, is_bend, is_gain, rank = basis.kinds
+    prior = (RIGID_ENDS * is_end + is_bend / rank + is_gain).diag_embed().expand_as(state.prior)
+    state, arrived = at_fixed_point(rigid, State(state.fits, prior))
+    state = State(state.fits, _first_prior(state.fits.amplitudes, task.groups, basis))
+
+    setting = _setting(task, basis, None)
+    for count in range(1, min(limit, SMOOTH_ITERATIONS) + 1):
+        # The backward pass computes each again, and so keeps the graph of one
+        state, report = checkpoint(iterate, setting, state, None, use_reentrant=False, preserve_rng_state=False)
+        progress(1 - 0.7 * 0.7**count)
+    return state, Solved(state.fits.amplitudes, report.covariance, count, arrived and limit >= SMOOTH_ITERATIONS, {})
+
+
+def _settle(setting: Setting, state: State, limit: int, progress: Callable[[float], None]) -> tuple[State, Solved]:
+    """Groups leave as they settle, and what they have come to stays in `final`."""
+    pace = _full_pace(state)
+    final = state
+    rows = torch.arange(len(pace.step_size), device=state.prior.device)
+    groups = torch.arange(len(state.prior), device=rows.device)
+    covariance = state.prior.new_empty(len(rows), setting.basis.size, setting.basis.size)
+    freedom = torch.full_like(state.prior[:, 0, 0], torch.inf)
+    for count in range(1, limit + 1):
+        state, report = iterate(setting, state, pace)
+        pace = report.pace
+        progress(1 - 0.7 * 0.7**count)
+        # While the prior takes freedom away the warps are still fitting noise, however short their steps
+        going = still_moving(report.chi_square + (freedom - report.freedom).clamp(min=0), report.freedom).nonzero()[
+            :, 0
+        ]
+        freedom = report.freedom[going]
+        if len(going) == len(groups) and count < limit:
+            continue
+        fits = Fits._make(whole.index_copy(0, rows, part) for whole, part in zip(final.fits, state.fits, strict=True))
+        final = State(fits, final.prior.index_copy(0, groups, state.prior))
+        covariance[rows] = report.covariance
+        if not len(going):
+            break
+        staying = setting.task.groups.among(going).nonzero()[:, 0]
+        setting = setting.select(going, staying)
+        state = State(state.fits.take(staying), state.prior[going])
+        pace = Pace(pace.step_size[staying], pace.last_step[staying])
+        rows = rows[staying]
+        groups = groups[going]
+    return final, Solved(final.fits.amplitudes, covariance, count, not len(going), {})

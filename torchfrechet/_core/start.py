@@ -1,0 +1,289 @@
+"""Where the steps start: from the best path between each curve and its template, coarse to fine.
+
+A path's cost is minus twice its log-posterior. So its prices need no unit: the noisier a curve, the less it may bend.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .basis import Basis
+from .groups import Groups, Rows, total
+from .path import COLUMNS, FORBIDDEN, PathRows, best_paths
+from .pyramid import Level, as_columns, make_level, row_counts
+from .spectra import derivative
+from .step import newton_step
+from .task import Task
+
+REACH = 0.7
+"""How far, in windows, the first level's paths may move a row."""
+
+BAND = 24
+"""How many columns a finer level's paths may stray from the last warp: nearly three rows of the coarser level."""
+
+BEND_PRICE = 1.0
+"""For a row's squared log-slope: as if the slope changed by a third, and kept that for ten rows."""
+
+END_PRICE = 12.0
+"""For moving an end by a whole window. It grows only linearly, so that one curve may lie far from the rest."""
+
+ESCAPE_PRICE = 1.0
+"""For a row that the template does not cover, beyond its likelihood. Without it noise gains by leaving the window."""
+
+LEAST_NOISE = 0.01
+"""Of a curve's variance: about what the grid of columns leaves of a perfect match."""
+
+GAIN_RIDGE = 5.0
+"""Holds the gain at 1 while the fit is poor. Fitted freely, it would mute just the channels that are out of line."""
+
+CHANCE = 3.0
+"""A channel of a mean has half its say if it keeps this many times the variance that unrelated curves would give it."""
+
+WHITENING = 0.8
+"""The share of the residuals' correlation between rows that is removed. All of it would hide an offset wave's flanks."""
+
+BEND_VARIANCE, FIXED_ENDS = 4.0, 1e-3
+"""Of the amplitudes that are fitted to a path: of bends, and of a shift and a stretch where the path's ends stay."""
+
+ROUNDS, FIXED_ROUNDS = 12, 3
+"""A mean is sharpened until its paths move by under a row, or else so many times."""
+
+
+class Start(NamedTuple):
+    amplitudes: Tensor  # (batch, p)
+    gains: Tensor  # (batch, channels, 1)
+
+
+class Match(NamedTuple):
+    """Curves and the templates fitted to them, on one level. All but those two are `(batch, channels, 1)`."""
+
+    curves: Level
+    templates: Level
+    noise: Tensor  # the variance of a curve about its template
+    centre: Tensor  # its mean and variance where there is no template
+    variance: Tensor
+
+
+@torch.no_grad()
+def find_start(task: Task, basis: Basis, *, fixed: bool) -> Start:
+    """With `fixed` the number of rounds does not depend on the curves, so that the host reads nothing."""
+    start = Start(task.curves.new_zeros(len(task.curves), basis.size), torch.ones_like(task.curves[..., :1]))
+    counts = row_counts(task.curves.shape[-1])
+    for count in counts:
+        options = {"envelope": count < counts[-1]}
+        levels = [make_level(*task.part(rows), basis.warp, count, **options) for rows in task.chunks()]
+        templates = None
+        if task.templates is not None:
+            templates = make_level(task.templates, task.template_mask, basis.warp, count, **options)
+        if count > counts[0]:
+            start = _round(task, basis, levels, templates, start, wide=False)[0]
+        elif templates is not None:
+            start = _round(task, basis, levels, templates, None, wide=True)[0]
+            start = _round(task, basis, levels, templates, start, wide=True)[0]  # with the gain and the noise known
+        else:
+            start = _sharpen(task, basis, levels, fixed)
+    return start
+
+
+def _sharpen(task: Task, basis: Basis, levels: list[Level], fixed: bool) -> Start:
+    """Rounds against the mean, for each group until its paths settle, so that none depends on another."""
+    start, change = _round(task, basis, levels, None, None, wide=True)
+    going = change > 1
+    for _ in range(1, FIXED_ROUNDS if fixed else ROUNDS):
+        if not fixed and not going.any():
+            break
+        found, change = _round(task, basis, levels, None, start, wide=True)
+        moving = task.groups.spread(going)[:, None]
+        start = Start(
+            found.amplitudes.where(moving, start.amplitudes), found.gains.where(moving[..., None], start.gains)
+        )
+        going = going & (change > 1)
+    return start
+
+
+@dataclass
+class _Comparison:
+    """Some aligned curves beside their templates, on their way to a `Match`."""
+
+    groups: Groups
+    level: Level
+    amplitudes: Tensor
+    values: Tensor
+    seen: Tensor
+    templates: Level
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Along the window."""
+        return (values * self.seen).sum(-1, keepdim=True) / self.seen.sum(-1, keepdim=True)
+
+
+def _round(
+    task: Task, basis: Basis, levels: list[Level], templates: Level | None, last: Start | None, *, wide: bool
+) -> tuple[Start, Tensor]:
+    """New paths from the `last` start, if there is one; and how many rows they moved by, `(groups,)`."""
+    parts = [
+        _align(task, basis, rows, level, templates, last) for rows, level in zip(task.chunks(), levels, strict=True)
+    ]
+    if templates is None:
+        _leave_one_out(parts, task.groups)
+    matches, gains = _match(parts, fit_gains=last is not None)
+    found = [
+        follow_path(basis, match, None if wide else part.amplitudes) for part, match in zip(parts, matches, strict=True)
+    ]
+    before = torch.cat([part.amplitudes for part in parts])
+    amplitudes = torch.cat([amplitudes for amplitudes, _ in found])
+    if templates is not None:
+        return Start(amplitudes, gains), amplitudes[:, 0]
+    rows = levels[0].values.shape[-1] / COLUMNS
+    changes = torch.cat([_change(basis, part.amplitudes, *one) * rows for part, one in zip(parts, found, strict=True)])
+    # Two curves that each went all the way to the other would only change places
+    amplitudes = task.groups.centred(before.lerp(amplitudes, 1 - task.groups.weights[:, None]))
+    return Start(amplitudes, gains), task.groups.mean(changes)
+
+
+def _align(
+    task: Task, basis: Basis, rows: Rows, level: Level, templates: Level | None, last: Start | None
+) -> _Comparison:
+    values, seen = level
+    amplitudes = values.new_zeros(len(values), basis.size) if last is None else last.amplitudes[rows]
+    seen = torch.ones_like(values[:, :1]) if seen is None else seen
+    if last is not None:
+        grid = basis.sampling.grid(values.shape[-1], values).expand(len(values), -1)
+        positions = basis.warp.sketch(grid, -basis.theta(amplitudes))
+        values = basis.warp.sample(values, positions)
+        seen = seen if level.seen is None else basis.warp.sample(seen, positions).clamp(0, 1)
+        seen = seen if basis.sampling.periodic else seen * ((positions[:, None] - 0.5).abs() < 0.51)
+    if templates is not None and templates.seen is not None:
+        seen = seen * templates.seen
+    return _Comparison(task.groups[rows], level, amplitudes, values, seen + 1e-3, templates or level)
+
+
+def _leave_one_out(parts: list[_Comparison], groups: Groups) -> None:
+    """Give each curve the mean of the *others* as its template, or it would stay where it matches itself."""
+    variances = [part.values.var(-1, correction=0, keepdim=True) for part in parts]
+    sizes = [variance.mean(1, keepdim=True) + 1e-9 for variance in variances]
+    usual = total(part.groups.mean(size.log()) for part, size in zip(parts, sizes, strict=True)).exp()
+    # An artefact, however large, has no more say than a curve of twice the usual size
+    scales = [(4 * part.groups.spread(usual) / size).clamp(max=1) for part, size in zip(parts, sizes, strict=True)]
+    trusts = [part.seen * scale for part, scale in zip(parts, scales, strict=True)]
+    weight = total(part.groups.mean(trust) for part, trust in zip(parts, trusts, strict=True))
+    sums = total(part.groups.mean(part.values * trust) for part, trust in zip(parts, trusts, strict=True))
+    variance = total(part.groups.mean(v * scale) for part, v, scale in zip(parts, variances, scales, strict=True))
+    kept = (sums / weight).var(-1, correction=0, keepdim=True)
+    say = kept / (kept + CHANCE * groups.concentration[:, None, None] * variance + 1e-12)
+    say = say / (say.amax(1, keepdim=True) + 1e-12)
+    for part, trust in zip(parts, trusts, strict=True):
+        spread = part.groups.spread
+        own = part.groups.weights[:, None, None] * trust
+        others = (spread(sums) - own * part.values) / (spread(weight) - own).clamp(min=1e-6)
+        part.templates = Level(others * spread(say), None)
+
+
+def _match(parts: list[_Comparison], *, fit_gains: bool) -> tuple[list[Match], Tensor]:
+    """Fit each template to its curve, under noise in which each row is correlated with the last. Also the gains."""
+
+    def pooled(values: list[Tensor]) -> list[Tensor]:
+        means = total(part.groups.mean(value) for part, value in zip(parts, values, strict=True))
+        return [part.groups.spread(means) for part in parts]
+
+    correlations = []
+    for part in parts:
+        residuals = part.values - part.templates.values
+        residuals = residuals - part.mean(residuals)
+        lagged = part.mean(_whitened(residuals, 1.0).square()) / (2 * part.mean(residuals.square()) + 1e-9)
+        correlations.append(WHITENING * (1 - lagged).clamp(min=0))
+
+    matches, gains = [], []
+    for part, correlation in zip(parts, pooled(correlations), strict=True):
+        curves = _whitened(part.values, correlation)
+        templates = _whitened(part.templates.values, correlation)
+        centre = part.mean(curves)
+        curves = curves - centre
+        templates = templates - part.mean(templates)
+        variance, product, size = part.mean(torch.stack([curves.square(), curves * templates, templates.square()]))
+        floor = LEAST_NOISE * (variance + variance.mean(1, keepdim=True)) / 2 + 1e-9
+        gain = torch.ones_like(variance)
+        if fit_gains:
+            ridge = GAIN_RIDGE * ((variance - product.square() / (size + 1e-12)).clamp(min=0) + floor)
+            gain = (product + ridge).clamp(min=0) / (size + ridge)
+        noise = (variance - gain * (2 * product - gain * size)).clamp(min=0) + floor
+        level = Level(_whitened(part.level.values, correlation), part.level.seen)
+        fitted = Level(torch.addcmul(centre, gain, templates), part.templates.seen)
+        matches.append(Match(level, fitted, noise, centre, variance + floor))
+        gains.append(gain)
+
+    if not parts[0].groups.lone:
+        # One curve tells its channels' noise too roughly. It has a level of its own, though never below the usual one
+        levels = [match.noise.mean(1, keepdim=True) for match in matches]
+        usual = pooled([level.log() for level in levels])
+        noises = pooled([match.noise / level for match, level in zip(matches, levels, strict=True)])
+        variances = pooled([match.variance / level for match, level in zip(matches, levels, strict=True)])
+        for index, level in enumerate(levels):
+            level = level.maximum(usual[index].exp())
+            matches[index] = matches[index]._replace(noise=noises[index] * level, variance=variances[index] * level)
+    return matches, torch.cat(gains)
+
+
+def _whitened(values: Tensor, correlation: Tensor | float) -> Tensor:
+    return values - correlation * torch.cat([values[..., :1].expand(-1, -1, COLUMNS), values[..., :-COLUMNS]], -1)
+
+
+def follow_path(basis: Basis, match: Match, near: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The amplitudes, `(batch, p)`, of the warp that follows the best path; and how well that path knows each row.
+
+    The path may go anywhere, or else stays `near` the warp of these amplitudes.
+    """
+    sampling, (curves, templates, noise, centre, variance) = basis.sampling, match
+    batch, _, columns = curves.values.shape
+    span = sampling.intervals(columns)
+    values = curves.values[..., ::COLUMNS]
+    seen = torch.ones_like(values) if curves.seen is None else curves.seen[..., ::COLUMNS].expand_as(values)
+    times = sampling.grid(columns, values)[None, ::COLUMNS]
+
+    variance = variance.maximum(noise)
+    escapes = seen * ((values - centre).square() / variance + ((variance / noise).log() + ESCAPE_PRICE))
+    rows = PathRows(values.float(), (seen / noise).float(), escapes.sum(1).float())
+    prices = rows.values.new_full((batch, 2), FORBIDDEN)
+    if basis.size > basis.straight:
+        prices[:, 0] = BEND_PRICE
+    if basis.straight:
+        prices[:, 1] = END_PRICE / span
+    centres = times if near is None else basis.warp.sketch(times.expand(batch, -1), basis.theta(near))
+    path, _ = best_paths(
+        rows,
+        as_columns(templates, sampling, int(REACH * span) + BAND),
+        torch.arange(batch, device=values.device)[:, None].expand(-1, 2),
+        prices,
+        (centres * span).round().long(),
+        int(REACH * span) if near is None else BAND,
+        compiled=basis.warp.uses_kernels(values),
+    )
+
+    # A row is placed as well as the template is steep there, but to no better than a column
+    inside = path % columns if sampling.periodic else path.clamp(0, columns - 1)
+    information = (derivative(templates.values, sampling).square() / noise).sum(1).gather(1, inside) * seen.mean(1)
+    information = information if sampling.periodic else information * (inside == path)
+    information = information / (1 + information / span**2)
+    return _fit(basis, times, path.to(times.dtype) / span, information), information
+
+
+def _fit(basis: Basis, times: Tensor, path: Tensor, information: Tensor) -> Tensor:
+    """A warp moves a point by about its velocity halfway there, which is linear in the amplitudes."""
+    moves = path - times
+    effects = basis.effects(times + moves / 2)
+    variances = torch.full_like(effects[..., 0], BEND_VARIANCE)
+    if basis.straight:
+        ends = (moves[:, :1].square() + moves[:, -1:].square()) / basis.moves[0, 0].square()
+        variances[:, : basis.straight] = FIXED_ENDS + ends
+    weighted = effects * information[:, None]
+    return newton_step((weighted * moves[:, None]).sum(2), weighted @ effects.mT + variances.reciprocal().diag_embed())
+
+
+def _change(basis: Basis, before: Tensor, after: Tensor, information: Tensor) -> Tensor:
+    """How far the rows that can be placed have moved, `(batch,)` in windows."""
+    times = basis.sampling.grid(information.shape[-1], information)
+    moves = (after - before) @ basis.effects(times[None])[0]
+    moves = moves - moves.round() if basis.sampling.periodic else moves
+    return ((moves.square() * information).sum(1) / (information.sum(1) + 1e-9)).sqrt()
