@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import wfdb
 
-from torchfrechet.ecg import WAVES, read_record
+from torchfrechet.ecg import read_record
+from torchfrechet.ecg._internal import WAVES
 
 LEAD_II = 1  # its place in LUDB
 SINUS = ("SB", "SR", "ST", "SA")  # of Chapman's rhythms: slow, normal, fast and irregular

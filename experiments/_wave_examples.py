@@ -8,8 +8,7 @@ from _marked import SINUS, WITHOUT_P, Marked, Printed, over_beats, over_leads
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from torchfrechet import ecg
-from torchfrechet.ecg import wave_network
+from torchfrechet.ecg._internal import WAVES, Beats, cut_beats, wave_network
 
 STEP, TIME = wave_network.STEP, wave_network.TIME
 ABSENT = np.inf  # as a mark; NaN is a mark of which nothing is known
@@ -41,7 +40,7 @@ class Example:
 
 def marked_sources(record: Marked) -> Iterator[Source]:
     """The beats are cut and not warped, so the weights do not depend on the solver."""
-    beats = ecg.cut_beats(record.signal, record.fs, window=_WINDOW)
+    beats = cut_beats(record.signal, record.fs, window=_WINDOW)
     nearest = np.abs(record.peaks[:, None] - beats.origins).argmin(1)
     marks = (record.marks - beats.origins[nearest, None, None]) / record.fs
     found = np.abs(record.peaks - beats.origins[nearest]) < 0.15 * record.fs
@@ -55,8 +54,8 @@ def marked_sources(record: Marked) -> Iterator[Source]:
 
 def printed_source(record: Printed) -> Source:
     """The largest group, with the machine's QRS and QT. The rhythm says whether it has a P wave."""
-    beats = ecg.cut_beats(record.signal, record.fs, window=_WINDOW)
-    marks = np.full((1, 1, len(ecg.WAVES)), np.nan)
+    beats = cut_beats(record.signal, record.fs, window=_WINDOW)
+    marks = np.full((1, 1, len(WAVES)), np.nan)
     marks[..., :2] = SOMEWHERE if record.rhythm in SINUS else ABSENT if record.rhythm in WITHOUT_P else np.nan
     durations = np.array([record.intervals["qrs"], record.intervals["qt"]])
     return Source(record.patient, *_on_grid(beats, np.flatnonzero(beats.group == 0)), marks, durations)
@@ -85,7 +84,7 @@ def drawn_source(leads: int, rng: np.random.Generator) -> Source:
     return Source("drawn", values[None], np.ones((1, *values.shape), bool), marks)
 
 
-def _on_grid(beats: ecg.Beats, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _on_grid(beats: Beats, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first of these beats on TIME, and where they are observed."""
     curves = beats.curves[members[:_MOST_BEATS]]
     values, seen = wave_network.resampled(curves.reshape(-1, len(beats.time)), beats.time)
@@ -128,7 +127,7 @@ def _printed_example(
     values, seen = _read_at(values, seen, TIME / pace + rng.normal(0, 0.006))
     seen &= (-rng.uniform(0.3, 0.55) < TIME) & (pace * durations[1] + rng.uniform(0, 0.3) > TIME)
     seen[:, np.abs(TIME) < 0.05] = True
-    marks = np.broadcast_to(source.marks[0], (len(values), len(ecg.WAVES)))
+    marks = np.broadcast_to(source.marks[0], (len(values), len(WAVES)))
     return Example(source.patient, wave_network.as_input(_spoilt(values, rng), seen), marks[0], marks, pace * durations)
 
 

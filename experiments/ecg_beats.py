@@ -16,7 +16,7 @@ from tqdm import tqdm
 from wfdb.processing import compare_annotations
 
 from torchfrechet import ecg
-from torchfrechet.ecg import cut_beats
+from torchfrechet.ecg._internal import cut_beats
 
 BEATS, VENTRICULAR, SUPRAVENTRICULAR = list("NLRBAaJSVrFejnE/fQ?"), list("VE"), list("NLRejAaJS")
 TOLERANCE = 0.15  # s

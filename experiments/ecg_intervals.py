@@ -19,6 +19,7 @@ from scipy.signal import lfilter
 from tqdm import tqdm
 
 from torchfrechet import ecg
+from torchfrechet.ecg._internal import WAVES, mark_waves, wave_network
 
 SPANS = {"PR": ("p_onset", "qrs_onset"), "QRS": ("qrs_onset", "qrs_end"), "QT": ("qrs_onset", "t_end")}
 NEUROKIT_METHODS = ("dwt", "prominence")  # its default, and a far more accurate one
@@ -33,15 +34,15 @@ def intervals(marks: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def cardiologists(record: Marked) -> np.ndarray:
-    return intervals(dict(zip(ecg.WAVES, over_leads(record.marks).T / record.fs, strict=True)))
+    return intervals(dict(zip(WAVES, over_leads(record.marks).T / record.fs, strict=True)))
 
 
 def held_out(record: Marked | Printed) -> tuple[ecg.BeatAverage, dict[str, float]]:
     """The average, with the marks of networks that never saw the patient on its largest group; and their spreads."""
-    with np.load(ecg.wave_network.WEIGHTS_FILE) as file:
-        unseen = [ecg.wave_network.load()[fold] for fold in file["unseen_by"][file["patients"] == record.patient]]
+    with np.load(wave_network.WEIGHTS_FILE) as file:
+        unseen = [wave_network.load()[fold] for fold in file["unseen_by"][file["patients"] == record.patient]]
     average = ecg.average_beats(record.signal, record.fs)
-    marks = ecg.mark_waves(average, unseen)
+    marks = mark_waves(average, unseen)
     average = average.with_waves({name: times[0] for name, times in marks.values.items()})
     return average, {name: spreads[0] for name, spreads in marks.spreads.items()}
 
@@ -97,7 +98,7 @@ def report_marks(records: list[Marked], methods: tuple[str, ...]) -> None:
 def report_uncertainty(errors: np.ndarray, spreads: np.ndarray) -> None:
     """From each mark's absolute errors and stated standard deviations, `(waves, records)` in ms."""
     print("\nUncertainty: its median; errors within one and two; mean error of the surest and least sure quarters")
-    for name, error, spread in zip(ecg.WAVES, errors, spreads, strict=True):
+    for name, error, spread in zip(WAVES, errors, spreads, strict=True):
         error, spread = error[np.isfinite(error)], spread[np.isfinite(error)]
         surest, _, _, vaguest = np.array_split(error[spread.argsort()], 4)
         within = f"{np.mean(error <= spread):.0%} {np.mean(error <= 2 * spread):.0%}"

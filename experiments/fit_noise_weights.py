@@ -14,7 +14,7 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 
 from torchfrechet import ecg
-from torchfrechet.ecg import noise_signs
+from torchfrechet.ecg._internal import noise_signs
 
 PIECES = {"mitdb": 12, "svdb": 4, "qtdb": 3, "ludb": 4, "chapman": 2}  # from each record
 NOISES = ("bw", "em", "ma")

@@ -20,7 +20,7 @@ from _wave_examples import ABSENT, SOMEWHERE, Example, Source, drawn_source, exa
 from torch import Tensor
 from tqdm import trange
 
-from torchfrechet.ecg import wave_network as network
+from torchfrechet.ecg._internal import wave_network as network
 
 DATABASES = ("ludb", "qtdb", "chapman")
 FOLDS = 5

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 from torchfrechet import ecg
+from torchfrechet.ecg import _internal
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torchfrechet"
@@ -123,6 +124,11 @@ def test_imports_run_one_way(edges):
     rooms.prepare()  # raises if rooms of one level need each other
 
 
+def is_ecg_stage(target):
+    """Whether this is a name of `ecg/_internal.py`, the one way in that is not an `__init__`."""
+    return target[:2] == ["ecg", "_internal"] and len(target) == 3 and target[2] in _internal.__all__
+
+
 def test_a_package_uses_another_only_through_what_its_init_offers(edges):
     offered = [target for file, target in edges if file == [*target[:-1], "__init__"]]  # from . import module
 
@@ -134,9 +140,23 @@ def test_a_package_uses_another_only_through_what_its_init_offers(edges):
         private = not shared and any(name.startswith("_") for name in inside)
         return private or len(inside) > 1 or (bool(inside) and is_module(*target) and target not in offered)
 
-    assert [f"{'/'.join(file)}.py: {'.'.join(target)}" for file, target in edges if trespasses(file, target)] == []
+    others = [(file, target) for file, target in edges if not is_ecg_stage(target)]
+    assert [f"{'/'.join(file)}.py: {'.'.join(target)}" for file, target in others if trespasses(file, target)] == []
+
+
+def test_ecg_shows_its_public_names_alone():
+    assert {name for name in dir(ecg) if name[0] != "_"} - {"TYPE_CHECKING"} == set(ecg.__all__)
+    assert ecg.cut_beats is _internal.cut_beats  # where the experiments of 0.2.0 found it
+    assert not hasattr(ecg, "cut_beat")
+
+
+def test_ecg_offers_no_stage_that_nothing_uses(edges):
+    scripts = [one for script in ROOT.glob("experiments/*.py") for one in imports(script.read_text("utf-8"))]
+    used = {target[-1] for target in scripts + [target for file, target in edges if file[0] != "ecg"]}
+    assert set(_internal.__all__) <= used
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("experiments/*.py")), ids=lambda script: script.stem)
-def test_an_experiment_imports_nothing_private(script):
-    assert [".".join(one) for one in imports(script.read_text("utf-8")) if any(name[0] == "_" for name in one)] == []
+def test_an_experiment_imports_nothing_private_but_the_stages_of_ecg(script):
+    private = [one for one in imports(script.read_text("utf-8")) if any(name[0] == "_" for name in one)]
+    assert [".".join(one) for one in private if not is_ecg_stage(one)] == []

@@ -52,5 +52,5 @@ def test_the_clusters_are_those_of_the_function_and_the_score_is_minus_the_inert
 def test_without_scikit_learn_the_import_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     monkeypatch.delitem(sys.modules, "torchfrechet.sklearn")
-    with pytest.raises(ImportError, match=r"pip install 'torchfrechet\[sklearn\]'"):
+    with pytest.raises(ImportError, match="pip install 'scikit-learn"):
         importlib.import_module("torchfrechet.sklearn")

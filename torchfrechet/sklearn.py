@@ -26,7 +26,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError(
-        "torchfrechet.sklearn needs scikit-learn 1.6 or later: pip install 'torchfrechet[sklearn]'"
+        "torchfrechet.sklearn needs scikit-learn 1.6 or later: pip install 'scikit-learn>=1.6'"
     ) from error
 
 __all__ = ["FrechetAligner", "FrechetKMeans"]

@@ -12,6 +12,7 @@ import pytest
 import torchfrechet
 from torchfrechet import ecg
 from torchfrechet.cli import _average, main
+from torchfrechet.ecg._internal import Job
 
 FILES = ["beats.csv", "demo.model", "figure.png", "mean.csv", "rhythm.png", "summary.json", "trends.png", "warps.npz"]
 
@@ -120,7 +121,7 @@ def test_a_warning_of_any_stage_is_said_once_in_plain_words_and_kept(average, sa
 
         return warn
 
-    monkeypatch.setattr(ecg.Job, "read", warning("a.npy: cut short", ecg.Job.read))
+    monkeypatch.setattr(Job, "read", warning("a.npy: cut short", Job.read))
     monkeypatch.setattr(ecg, "average_beats", warning("out of line", ecg.average_beats))
     assert average(save("a.npy"), "--fs", 120, "--quiet") == 0
     lines = [f"torchfrechet: warning: a.npy: {text}" for text in ("cut short", "out of line")]

@@ -7,6 +7,7 @@ import pytest
 
 from torchfrechet import ecg
 from torchfrechet.cli import _average, _console
+from torchfrechet.ecg._internal import plan_jobs
 
 
 @pytest.fixture
@@ -74,14 +75,14 @@ def test_workers_write_the_same_tables_and_one_that_dies_costs_only_its_record(
     average, cohort, rows, monkeypatch, assert_same_text
 ):
     assert average(*cohort, "--out", "alone") == 0
-    plan = ecg.plan_jobs
+    plan = plan_jobs
 
     def plan_a_death(*arguments):
         jobs = plan(*arguments)
         jobs[-1].settings = _Fatal()
         return jobs
 
-    monkeypatch.setattr(ecg, "plan_jobs", plan_a_death)
+    monkeypatch.setattr("torchfrechet.cli._average.plan_jobs", plan_a_death)
     others = multiprocessing.active_children()
     assert average(*cohort, "--jobs", 2) == 1
     assert multiprocessing.active_children() == others

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import butter, sosfiltfilt
 
-from torchfrechet.ecg import blocks
+from torchfrechet.ecg._internal import blocks
 
 
 @pytest.mark.parametrize("fs", [100, 360.5, 1000])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from torchfrechet import cli, ecg
+from torchfrechet.ecg._internal import solve_beats
 
 NAMES = ["209", "217", "300"]
 
@@ -100,7 +101,7 @@ def test_a_warning_from_a_batch_is_put_down_to_its_record(run, signal, monkeypat
     def solve(batch, **options):
         if any(len(beats.peaks) > 12 for beats in batch):
             warnings.warn("a doubt", stacklevel=1)
-        return ecg.solve_beats(batch, **options)
+        return solve_beats(batch, **options)
 
     monkeypatch.setattr("torchfrechet.lightning._database.module.solve_beats", solve)
     np.save("data/short.npy", signal)

@@ -11,7 +11,18 @@ from pathlib import Path
 
 from .. import ecg
 from ..averaging import solver_is_compiled
-from ..ecg import Job, Settings
+from ..ecg._internal import (
+    DEMO,
+    Job,
+    Settings,
+    check_marks,
+    check_window,
+    has_overview,
+    plan_jobs,
+    read_summary,
+    recover,
+    write_overview,
+)
 from ..warps import flow_is_compiled
 from ._console import Progress, say
 from ._corrections import hand_out_marks
@@ -24,7 +35,7 @@ def run(options: Namespace) -> int:
     """Average each input, whatever befalls the others. Returns the exit status."""
     out, settings = options.out.expanduser(), _settings(options)
     paths = [path for given in options.inputs for path in _records(given)]
-    jobs = ecg.plan_jobs(out, None if options.demo else paths, settings)
+    jobs = plan_jobs(out, None if options.demo else paths, settings)
     if len(jobs) > 1 and (settings.peaks or settings.waves):
         option, advice = (
             ("--peaks", "; use --annotator for several")
@@ -47,16 +58,16 @@ def run(options: Namespace) -> int:
                 _tell(job, quiet=options.quiet)
                 progress.finish_record()
     finally:  # after an interruption too, so that the table never lags behind the results
-        ecg.recover(out)
-        wanted = len(jobs) > 1 or paths != options.inputs or ecg.has_overview(out)
-        table = ecg.write_overview(out, finished) if wanted and finished else None
+        recover(out)
+        wanted = len(jobs) > 1 or paths != options.inputs or has_overview(out)
+        table = write_overview(out, finished) if wanted and finished else None
     return _conclude(finished, table, quiet=options.quiet)
 
 
 def _settings(options: Namespace) -> Settings:
-    ecg.check_window(options.window)
+    check_window(options.window)
     for marks in (options.waves or {}).values():
-        ecg.check_marks(marks)
+        check_marks(marks)
     return Settings(**{field.name: getattr(options, field.name) for field in fields(Settings)})
 
 
@@ -72,7 +83,7 @@ def _records(given: str) -> list[str]:
 
 
 def _will_compile(jobs: list[Job], settings: Settings) -> bool:
-    if not any(job.source == ecg.DEMO or Path(job.source).is_file() for job in jobs):
+    if not any(job.source == DEMO or Path(job.source).is_file() for job in jobs):
         return False
     solver, flow = settings.method == "gauss-newton", settings.warp == "diffeomorphic"
     return (solver and not solver_is_compiled()) or (flow and not flow_is_compiled())
@@ -87,7 +98,7 @@ def _work(jobs: list[Job], options: Namespace, progress: Progress) -> Generator[
 
 
 def _tell(job: Job, *, quiet: bool) -> None:
-    if job.status == "averaged" and not quiet and (summary := ecg.read_summary(job.folder)):
+    if job.status == "averaged" and not quiet and (summary := read_summary(job.folder)):
         say(describe(summary, job.folder), stdout=True)
     for line in describe_problems(job):
         say(line)

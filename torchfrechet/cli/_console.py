@@ -7,7 +7,7 @@ from typing import Self
 
 from tqdm import tqdm
 
-from ..ecg import Job, readable
+from ..ecg._internal import Job, readable
 from ._streams import write
 
 _LOG_INTERVAL = 60  # seconds before each line of progress in a log, which cannot redraw a bar; a short run gets none

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from .. import ecg
-from ..ecg import Job, Record, Settings
+from ..ecg import Record
+from ..ecg._internal import DEMO, Job, Settings, write_report
 from ..warps import DiffeomorphicWarp, SplineWarp, TranslationWarp, Warp
 
 
@@ -34,7 +35,7 @@ def average_record(
             smoothing=settings.smoothing,
             progress=progress,
         )
-        ecg.write_report(job, record, average, figures)
+        write_report(job, record, average, figures)
     return job
 
 
@@ -53,7 +54,7 @@ def _warp(settings: Settings) -> Warp | None:
 
 
 def _read(job: Job) -> Record:
-    if job.source == ecg.DEMO:
+    if job.source == DEMO:
         return _read_demo(job.settings)
     if is_folder(job.path):
         raise FileNotFoundError("the folder holds no recordings")

@@ -20,7 +20,7 @@ from typing import Any
 
 import torch
 
-from ..ecg import Job
+from ..ecg._internal import Job
 
 Work = Callable[[Job], Job]
 

@@ -9,7 +9,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 
 from .._version import VERSION
-from ..ecg import write_table
+from ..ecg._internal import write_table
 
 FORMAT_VERSION = 1  # of the files that the experiments write
 

@@ -13,7 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from ..ecg import QTC_FORMULA, BeatAverage, spread_over, take_rows
+from ..ecg import BeatAverage
+from ..ecg._internal import QTC_FORMULA, spread_over, take_rows
 from ._paper import MARK, PLAIN, describe_intervals, draw_marks, draw_paper, group_classes, printable, small_box
 
 _BEATS: dict[str, Any] = {"color": "#6b7280", "linewidth": 0.5, "alpha": 0.35}

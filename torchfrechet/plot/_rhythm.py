@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..ecg import ECTOPIC, FIBRILLATION, RUN, BeatAverage, Event, Record, find_events, spread_over, take_rows
+from ..ecg import BeatAverage, Record
+from ..ecg._internal import ECTOPIC, FIBRILLATION, RUN, Event, find_events, spread_over, take_rows
 from ._paper import CLASSES, PLAIN, draw_paper, printable, small_box, time_unit
 
 _COLORS = {"N": "#6b7280", "S": "#2a9d62", "V": "#d9480f", "Q": "#9ca3af", FIBRILLATION: "#7b4fb3"}

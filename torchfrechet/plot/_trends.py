@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..ecg import QTC_FORMULA, BeatAverage
+from ..ecg import BeatAverage
+from ..ecg._internal import QTC_FORMULA
 from ._paper import PLAIN, group_classes, printable, time_unit
 
 _COLORS = ["#2b7bba", "#e6701b", "#2a9d62", "#9558b2"]  # of the largest groups

@@ -8,6 +8,7 @@ from scipy.signal import butter, sosfiltfilt
 
 from torchfrechet import ecg
 from torchfrechet.ecg._beats import plausibility
+from torchfrechet.ecg._internal import noise_signs
 
 
 def assert_objects(signal, fs, cause):
@@ -57,6 +58,6 @@ def test_a_few_beats_in_a_long_silence_are_doubted(synthetic):
 def test_the_signs_that_the_weights_are_fitted_to_all_tell_noise_from_an_ecg(synthetic):
     clean = synthetic.record(noise=0.02).signal
     noise = sosfiltfilt(butter(2, 8, fs=250, output="sos"), np.random.default_rng(0).standard_normal(7500) ** 5)
-    difference = ecg.noise_signs(noise, 250) - ecg.noise_signs(clean, 250)
+    difference = noise_signs(noise, 250) - noise_signs(clean, 250)
     assert (difference * plausibility._WEIGHTS >= 0).all()
     assert_objects(noise, 250, "noise|no ECG")

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from torchfrechet import ecg
 from torchfrechet.ecg._beats.trace import Trace
+from torchfrechet.ecg._internal import cut_beats
 
 
 def cleaned(signal, fs):
@@ -66,7 +67,7 @@ def test_pacing_spikes_are_bridged(synthetic, fs, width, delay):
 def test_a_wild_sample_anywhere_costs_no_beat(synthetic, fs, share, value):
     record = synthetic.record(fs=fs, seconds=8)
     record.signal[0, round(share * (8 * fs - 1))] = value
-    beats = ecg.cut_beats(record.signal, fs)
+    beats = cut_beats(record.signal, fs)
     np.testing.assert_allclose(beats.peaks, record.peaks, atol=0.012 * fs)
     assert np.nanmax(np.abs(beats.curves)) < 1.3
 
@@ -82,7 +83,7 @@ def test_memory_is_a_small_multiple_of_the_samples_at_any_rate(synthetic, fs):
     signal = synthetic.record(fs=fs, seconds=500_000 / fs, noise=0).signal
     tracemalloc.start()
     try:
-        ecg.cut_beats(signal, fs)
+        cut_beats(signal, fs)
         assert tracemalloc.get_traced_memory()[1] < 12 * signal.nbytes
     finally:
         tracemalloc.stop()

@@ -7,7 +7,7 @@ import torch
 from scipy.signal import resample_poly
 
 from torchfrechet import ecg
-from torchfrechet.ecg import labelling
+from torchfrechet.ecg._internal import labelling
 
 MIXED = "NNNNNVNNNNNSNNNNNNVNNNNSNNNN"
 

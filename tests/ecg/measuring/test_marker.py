@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 from torchfrechet import ecg
+from torchfrechet.ecg._internal import WAVES, wave_network
 
 CURVES = ("means", "lower", "upper", "support")
 
@@ -127,13 +128,13 @@ def test_twelve_lead_intervals_agree_with_a_machines(data):
 
 def test_another_animal_gets_no_marks_but_its_owners(real):
     mouse = replace(real, time_scale=0.15)
-    assert {mouse.unmeasured[name][0] for name in (*ecg.WAVES, "qt", "sdqt")} == {"not a human heart"}
+    assert {mouse.unmeasured[name][0] for name in (*WAVES, "qt", "sdqt")} == {"not a human heart"}
     assert mouse.intervals["rr"][0] == real.intervals["rr"][0]
     assert mouse.with_waves({"qrs_onset": -0.01, "t_end": 0.05}).intervals["qt"][0] == pytest.approx(0.06)
 
 
 def test_marking_neither_draws_random_numbers_nor_heeds_autocast(real):
-    ecg.wave_network.load.cache_clear()
+    wave_network.load.cache_clear()
     state = torch.get_rng_state()
     with torch.autocast("cpu"), torch.device("meta"):
         found = marks(replace(real))
@@ -142,14 +143,14 @@ def test_marking_neither_draws_random_numbers_nor_heeds_autocast(real):
 
 
 def test_the_weights_are_small_plain_credited_and_versioned(tmp_path):
-    path = ecg.wave_network.WEIGHTS_FILE
+    path = wave_network.WEIGHTS_FILE
     assert path.stat().st_size < 500_000
     with np.load(path, allow_pickle=False) as file:
         arrays = dict(file)
     assert all(name in str(arrays["credit"]) for name in ("LUDB", "QT Database", "Chapman"))
     np.savez(tmp_path / "later.npz", **arrays | {"format_version": 2})
     with pytest.raises(ValueError, match="format version 2"):
-        ecg.wave_network.read(tmp_path / "later.npz")
+        wave_network.read(tmp_path / "later.npz")
 
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="training needs a newer torch than the package does")
@@ -162,6 +163,6 @@ def test_the_training_command_writes_networks_that_load(data, tmp_path):
     (tmp_path / "chapman/machine.csv").write_text("\n".join(table[:2]))
     script, out = Path(__file__).parents[3] / "experiments/train_marker.py", tmp_path / "weights.npz"
     subprocess.run([sys.executable, script, tmp_path, "--steps", "2", "--out", out], check=True)
-    networks = ecg.wave_network.read(out)
-    assert len(networks) == len(ecg.wave_network.load())
+    networks = wave_network.read(out)
+    assert len(networks) == len(wave_network.load())
     assert all(network["scores_bias"].abs().sum() > 0 for network in networks)

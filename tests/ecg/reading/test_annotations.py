@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from torchfrechet.ecg import read_annotations, read_peaks
+from torchfrechet.ecg import read_peaks
+from torchfrechet.ecg._internal import read_annotations
 
 
 def write_annotations(path, samples, symbols, fs=None, **fields):

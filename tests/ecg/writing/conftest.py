@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from torchfrechet import ecg
+from torchfrechet.ecg._internal import Settings, plan_jobs, write_report
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +22,7 @@ def averaged(synthetic):
 @pytest.fixture
 def plan():
     """The job for one file, with its result in `out`."""
-    return lambda path="a.csv", out="out", **settings: ecg.plan_jobs(Path(out), [path], ecg.Settings(**settings))[0]
+    return lambda path="a.csv", out="out", **settings: plan_jobs(Path(out), [path], Settings(**settings))[0]
 
 
 @pytest.fixture
@@ -33,7 +34,7 @@ def write(averaged):
             path.write_text(path.name)
 
     def write(job, figures=("figure.png",)):
-        ecg.write_report(job, *averaged, dict.fromkeys(figures, lambda *_: Figure()))
+        write_report(job, *averaged, dict.fromkeys(figures, lambda *_: Figure()))
         return job.folder
 
     return write

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchfrechet import ecg
+from torchfrechet.ecg._internal import write_overview, write_report
 
 
 def rows(path):
@@ -23,7 +23,7 @@ def test_a_records_folder_is_a_new_one_inside_out(plan, tmp_path, name):
     folder.mkdir()
     assert folder.resolve().parent == tmp_path.resolve()
     assert not folder.name.startswith(".")
-    assert ecg.write_overview(tmp_path, []).name == "intervals.csv"
+    assert write_overview(tmp_path, []).name == "intervals.csv"
 
 
 def test_namesakes_find_their_own_folders_again(plan, write):
@@ -41,7 +41,7 @@ def test_a_copy_is_the_users(plan, write, as_released, contents, name, released)
     copy = shutil.copytree(folder, f"out/{name}")
     kept = contents(copy)
     assert write(plan(stop=5)) == folder
-    assert [row["folder"] for row in rows(ecg.write_overview(Path("out"), []))] == ["a"]
+    assert [row["folder"] for row in rows(write_overview(Path("out"), []))] == ["a"]
     shutil.rmtree(folder)  # as if it had been renamed
     assert write(plan(stop=5)) == folder
     assert contents(copy) == kept
@@ -51,7 +51,7 @@ def test_a_released_result_under_a_numbered_name_is_found_and_tabulated(plan, wr
     for name in ("a.csv", "a.edf"):
         as_released(write(plan(name)))
     assert plan("a.edf").folder.name == "a-2"
-    table = rows(ecg.write_overview(Path("out"), []))
+    table = rows(write_overview(Path("out"), []))
     assert [(row["folder"], row["beats"]) for row in table] == [("a", "7"), ("a-2", "7")]
 
 
@@ -90,5 +90,5 @@ def test_a_new_result_takes_the_old_ones_files_away_and_keeps_the_users(plan, wr
 
 def test_lead_names_stay_text(plan, averaged):
     record, average = averaged
-    ecg.write_report(plan(), replace(record, leads=['\t=1+1;=2,"心"']), average, {})
+    write_report(plan(), replace(record, leads=['\t=1+1;=2,"心"']), average, {})
     assert {row["lead"] for row in rows("out/a/mean.csv")} == {'\'=1+1 =2,"心"'}

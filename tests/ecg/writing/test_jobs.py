@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from torchfrechet import ecg
+from torchfrechet.ecg._internal import Settings
 from torchfrechet.ecg._writing import jobs
 
 OTHER = {
@@ -40,7 +40,7 @@ def _files(_isolated):
         Path(name).write_text("1234")
 
 
-@pytest.mark.parametrize("name", [field.name for field in fields(ecg.Settings)])
+@pytest.mark.parametrize("name", [field.name for field in fields(Settings)])
 def test_a_result_stands_only_for_its_own_settings(plan, write, name):
     for setting in ({}, {name: OTHER[name]}, {}):
         job = replace(plan("a", **setting), keeps_corrections=False)

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfrechet import ecg
+from torchfrechet.ecg._internal import find_events, write_overview, write_report
 
 LABELS = "NVNVVNSSSSNVVVQNNNNNNNNNS"
 
@@ -32,7 +33,7 @@ def test_events_are_the_rows_that_a_regular_expression_finds_and_a_gap_breaks_th
     average = steady[1].with_labels(list(labels))
     average = average._replaced(rr=np.where(np.arange(25) == gap, np.nan, average.rr))
     for kind in "SV":
-        found = [(event.first, event.stop) for event in ecg.find_events(average, kind)]
+        found = [(event.first, event.stop) for event in find_events(average, kind)]
         pattern = re.compile(f"{kind}+")
         assert found == [row.span() for part in ((0, gap), (gap, 25)) for row in pattern.finditer(labels, *part)]
 
@@ -40,7 +41,7 @@ def test_events_are_the_rows_that_a_regular_expression_finds_and_a_gap_breaks_th
 def test_the_summary_the_table_and_the_annotations_tell_the_same_rhythm(steady, plan, table):
     record, average = steady
     job = plan("a b.c.csv")
-    ecg.write_report(job, record, fibrillating(average, [16, 17, 18, 19, 20, 23]).with_labels(list(LABELS)), {})
+    write_report(job, record, fibrillating(average, [16, 17, 18, 19, 20, 23]).with_labels(list(LABELS)), {})
     labels = json.loads((job.folder / "summary.json").read_text())["labels"]
     assert labels["counts"] == {"N": 13, "S": 5, "V": 6, "Q": 1}
     assert (labels["V"]["burden_percent"], labels["V"]["couplets"], labels["S"]["couplets"]) == (25, 1, 0)
@@ -51,7 +52,7 @@ def test_the_summary_the_table_and_the_annotations_tell_the_same_rhythm(steady, 
     ]:
         assert list(found.values()) == pytest.approx(truth, rel=0.02)
 
-    [row] = table(ecg.write_overview(job.folder.parent, []))
+    [row] = table(write_overview(job.folder.parent, []))
     columns = ("v_beats", "v_runs", "s_longest_run_beats", "fibrillation_episodes", "fibrillation_burden_percent")
     assert [float(row[name]) for name in columns] == pytest.approx([6, 1, 4, 2, 25], rel=0.02)
 
@@ -64,8 +65,8 @@ def test_the_summary_the_table_and_the_annotations_tell_the_same_rhythm(steady, 
 
 def test_where_no_beat_has_a_label_no_burden_is_claimed(steady, plan, table):
     record, average = steady
-    ecg.write_report(job := plan(), record, replace(average, time_scale=0.15), {})
-    [row] = table(ecg.write_overview(job.folder.parent, []))
+    write_report(job := plan(), record, replace(average, time_scale=0.15), {})
+    [row] = table(write_overview(job.folder.parent, []))
     assert (row["q_beats"], row["v_burden_percent"], row["fibrillation_episodes"]) == ("25", "", "")
     assert {(row["rhythm"], row["unlabelled"]) for row in table(job.folder / "beats.csv")} == {
         ("", "not a human heart")

@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import pytest
 
-from torchfrechet import ecg
+from torchfrechet.ecg._internal import recover, write_report, write_table
 from torchfrechet.ecg._writing.swap import replacing_folder
 
 TOKEN = "0123456789ab"
@@ -93,14 +93,14 @@ def test_the_next_run_recovers_from_a_kill_at_any_step(outcomes, plan, write, co
 def test_a_kill_while_recovering_is_recovered_too(outcomes, contents):
     Path("out/a").rename(f"out/.old-{TOKEN}")
     shutil.copytree("after/a", "out/a", ignore=shutil.ignore_patterns("*.txt", "drafts"))
-    for out in killed_at_each_step(lambda: ecg.recover(Path("out")), "out"):
-        ecg.recover(out)
+    for out in killed_at_each_step(lambda: recover(Path("out")), "out"):
+        recover(out)
         assert contents(out) == outcomes[1]
 
 
 def test_a_figure_that_fails_leaves_the_earlier_result(outcomes, plan, averaged, contents):
     with pytest.raises(ZeroDivisionError):
-        ecg.write_report(plan(), *averaged, {"figure.png": lambda *_: 1 / 0})
+        write_report(plan(), *averaged, {"figure.png": lambda *_: 1 / 0})
     assert contents("out") == outcomes[0]
 
 
@@ -108,7 +108,7 @@ def test_recovery_touches_neither_a_living_writer_nor_the_users_hidden_folders()
     Path("out/.old-drafts").mkdir(parents=True)
     with replacing_folder(Path("out/a"), "a") as new:
         (new / "mean.csv").touch()
-        ecg.recover(Path("out"))
+        recover(Path("out"))
     assert sorted(path.name for path in Path("out").rglob("*")) == [".old-drafts", "a", "mean.csv"]
 
 
@@ -120,12 +120,12 @@ def test_stranded_files_with_no_home_are_brought_into_sight(plan, write, fault):
         (old / "summary.json").unlink()
     else:
         Path("out/a").write_text("something else")
-    ecg.recover(Path("out"))
+    recover(Path("out"))
     assert [path.parent.name for path in Path("out").rglob("notes.txt")] == [f"recovered-{TOKEN}"]
 
 
 def test_a_table_is_written_whole_or_not_at_all(contents):
-    ecg.write_table(Path("out/table.csv"), ["name"], [["caf\udce9"]])
+    write_table(Path("out/table.csv"), ["name"], [["caf\udce9"]])
     with pytest.raises(ZeroDivisionError):
-        ecg.write_table(Path("out/table.csv"), ["name"], ([1 / number] for number in (1, 0)))
+        write_table(Path("out/table.csv"), ["name"], ([1 / number] for number in (1, 0)))
     assert contents("out") == {"table.csv": b"name\ncaf\\udce9\n"}

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 
 from ... import ecg
 from ..._checks import check_integer
-from ...ecg import Job, Settings, check_window, cut_beats, plan_jobs
+from ...ecg._internal import Job, Settings, check_window, cut_beats, plan_jobs
 from ...plot import RESULT_FIGURES
 from .._places import data_folder
 from .._sharing import share

@@ -8,7 +8,7 @@ from typing import Any
 from lightning.pytorch import LightningModule
 
 from ... import ecg
-from ...ecg import Beats, Job, as_text, solve_beats, write_overview, write_report
+from ...ecg._internal import Beats, Job, as_text, solve_beats, write_overview, write_report
 from .._places import write_run_table
 from .._sharing import collect
 

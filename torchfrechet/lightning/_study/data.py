@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from ... import ecg
 from ..._checks import check_choice, check_integer, check_number
-from ...ecg import MIN_BEATS, blocks, check_window, cut_beats
+from ...ecg._internal import MIN_BEATS, blocks, check_window, cut_beats
 from ...smoothing import fourier_smooth, wavelet_smooth
 from .._places import find_header
 from .._sharing import share

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...ecg import spread_over
+from ...ecg._internal import spread_over
 from .._figures import BEATS, EUCLIDEAN, FRECHET, new_figure
 
 

@@ -1,0 +1,71 @@
+"""The stages of `ecg` that the command, the figures and the experiments build on. Not public: any of it may change."""
+
+from . import _labelling as labelling
+from ._arrays import take_rows
+from ._beats import Beats, Tracing, check_window, cut_beats, noise_signs, spread_over
+from ._labelling import LABELS
+from ._measuring import QTC_FORMULA, WAVES, mark_waves, wave_network
+from ._reading import BEAT_SYMBOLS, read_annotations, record_name
+from ._signal import MIN_BEATS, as_leads, blocks
+from ._solving import solve_beats
+from ._trends import ECTOPIC, FIBRILLATION, RUN, Event, find_events
+from ._writing import (
+    DEMO,
+    Job,
+    Settings,
+    as_text,
+    check_marks,
+    has_overview,
+    overlaid,
+    plan_jobs,
+    read_marks,
+    read_summary,
+    readable,
+    recover,
+    write_overview,
+    write_report,
+    write_table,
+)
+
+__all__ = [
+    "BEAT_SYMBOLS",
+    "DEMO",
+    "ECTOPIC",
+    "FIBRILLATION",
+    "LABELS",
+    "MIN_BEATS",
+    "QTC_FORMULA",
+    "RUN",
+    "WAVES",
+    "Beats",
+    "Event",
+    "Job",
+    "Settings",
+    "Tracing",
+    "as_leads",
+    "as_text",
+    "blocks",
+    "check_marks",
+    "check_window",
+    "cut_beats",
+    "find_events",
+    "has_overview",
+    "labelling",
+    "mark_waves",
+    "noise_signs",
+    "overlaid",
+    "plan_jobs",
+    "read_annotations",
+    "read_marks",
+    "read_summary",
+    "readable",
+    "record_name",
+    "recover",
+    "solve_beats",
+    "spread_over",
+    "take_rows",
+    "wave_network",
+    "write_overview",
+    "write_report",
+    "write_table",
+]
