@@ -140,7 +140,9 @@ class RegistrationLayer(nn.Module):
             # Not its steepness, which saturates: only a norm shrinks in step with θ
             rises = (torch.cat([theta, theta.narrow(1, 0, 1)], 1) if self.warp.periodic else theta).diff()
             size = size.maximum(rises.abs().amax(1) * (rises.shape[1] * self._limit / self._strain_limit))
-        return theta / torch.hypot(2 * size / self._limit, torch.ones_like(size)).unsqueeze(1)
+        excess = (2 * size / self._limit).unsqueeze(1)
+        unit = excess.detach().clamp(min=1)  # keeps the square finite, as `hypot` would, which ONNX lacks
+        return theta / unit * ((excess / unit).square() + unit.pow(-2)).rsqrt()
 
     def _center(self, theta: Tensor) -> Tensor:
         if not self.training or theta.shape[0] == 1:

@@ -12,8 +12,8 @@ from ._threads import launch
 
 
 def serves(points: Tensor, control: Tensor) -> bool:
-    """Whether the kernels can take these tensors. They have no rule for `torch.func` or forward-mode gradients."""
-    if control.device.type != "cpu" or not kernels_enabled():
+    """Whether the kernels can take these tensors. They have no rule for ONNX, `torch.func` or forward mode."""
+    if control.device.type != "cpu" or not kernels_enabled() or torch.onnx.is_in_onnx_export():
         return False
     if torch.compiler.is_compiling():
         return True

@@ -118,6 +118,10 @@ def fill_gaps(curves: Tensor, mask: Tensor) -> Tensor:
 
 def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
     """Row-wise linear interpolation at `x`, `(batch, m)`, of increasing `known_x`; the end slopes go on outside."""
-    right = torch.searchsorted(known_x.contiguous(), x.contiguous()).clamp(1, known_x.shape[-1] - 1)
+    if torch.onnx.is_in_onnx_export():  # ONNX has no binary search
+        right = (known_x.unsqueeze(-2) < x.unsqueeze(-1)).sum(-1)
+    else:
+        right = torch.searchsorted(known_x.contiguous(), x.contiguous())
+    right = right.clamp(1, known_x.shape[-1] - 1)
     x0, x1, y0, y1 = (known.gather(-1, side) for known in (known_x, known_y) for side in (right - 1, right))
     return y0.lerp(y1, (x - x0) / (x1 - x0).where(x1 > x0, 1))
