@@ -1,7 +1,9 @@
 import pytest
 import torch
+from torch.autograd import forward_ad
 
-from torchfrechet import ecg, frechet_mean, register
+from torchfrechet import DiffeomorphicWarp, ecg, frechet_mean, register
+from torchfrechet._core import gradient
 from torchfrechet.simulate import deformable_model
 
 
@@ -29,15 +31,15 @@ def outputs(result):
     return [part.nan_to_num() for part in parts]
 
 
-def assert_gradients_match_differences(solve, given, change, step=1e-3):
+def assert_gradients_match_differences(solve, given, change, step=1e-4):
     """Each output is weighed by its own difference, so that no small derivative hides in a large one."""
     with torch.no_grad():
         ahead, behind = (outputs(solve(given + side * step * change)) for side in (1, -1))
     leaf = given.clone().requires_grad_()
     for output, after, before in zip(outputs(solve(leaf)), ahead, behind, strict=True):
         difference = (after - before) / (2 * step)
-        (gradient,) = torch.autograd.grad(output, leaf, difference, retain_graph=True)
-        assert float((gradient * change).sum()) == pytest.approx(float(difference.square().sum()), rel=0.01)
+        (found,) = torch.autograd.grad(output, leaf, difference, retain_graph=True)
+        assert float((found * change).sum()) == pytest.approx(float(difference.square().sum()), rel=0.01)
 
 
 @pytest.mark.parametrize("kind", ["timing", "height"])
@@ -51,13 +53,56 @@ def test_registers_gradients_in_the_curves_and_the_template_are_its_finite_diffe
     assert_gradients_match_differences(lambda x: register(x[1:], x[0], differentiable=True), both, change)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_gradients_hold_on_noisy_bumps_that_lie_far_apart(seed):
+    torch.manual_seed(seed)
+    time = torch.linspace(0, 1, 100).double() - 0.1 * torch.randn(9, 1)
+    curves = (-0.5 * ((time - 0.35) / 0.04) ** 2).exp() + 0.7 * (-0.5 * ((time - 0.65) / 0.05) ** 2).exp()
+    curves = curves + 0.1 * torch.randn(9, 100)
+    change = torch.randn(9, 100)
+    assert_gradients_match_differences(lambda x: frechet_mean(x, differentiable=True), curves, change, step=1e-5)
+    assert_gradients_match_differences(lambda x: register(x[1:], x[0], differentiable=True), curves, change, step=1e-5)
+
+
+def test_the_weights_get_gradients(real):
+    weights = torch.rand(10).double() + 0.5
+    assert_gradients_match_differences(
+        lambda w: frechet_mean(real, weights=w, differentiable=True), weights, torch.randn(10)
+    )
+
+
+def test_gradients_hold_for_a_flow(real):
+    warp = DiffeomorphicWarp(4, integrator="fast")
+    assert_gradients_match_differences(
+        lambda x: frechet_mean(x, warp=warp, differentiable=True), real[:5], changes(real[:5])["timing"]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # torch's own forward mode
+def test_second_derivatives_forward_mode_and_torch_func_raise(real):
+    leaf = real[:3].clone().requires_grad_()
+    (first,) = torch.autograd.grad(frechet_mean(leaf, differentiable=True).mean.square().sum(), leaf, create_graph=True)
+    with pytest.raises(NotImplementedError, match="no second derivatives"):
+        torch.autograd.grad(first.sum(), leaf)
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
+        register(real, forward_ad.make_dual(real[0], real[1]), differentiable=True)
+    with pytest.raises(NotImplementedError, match=r"torch\.func"):
+        torch.func.grad(lambda x: frechet_mean(x, differentiable=True).mean.sum())(real)
+
+
+def test_the_differentiable_mean_is_as_good_as_the_plain_one(beats, rms):
+    truth = beats(spread=0.03)
+    plain, smooth = (rms(frechet_mean(truth.curves, differentiable=flag).mean - truth.mean) for flag in (False, True))
+    assert smooth < 1.1 * plain
+
+
 def test_white_noise_at_a_high_rate_does_not_roughen_the_gradients():
     def shape(time):
         return torch.exp(-(((time - 0.4) / 0.04) ** 2)) - 0.5 * torch.exp(-(((time - 0.7) / 0.08) ** 2))
 
     curves = deformable_model(shape, n_curves=8, length=600, noise=0.02).curves.double()
     change = 0.2 * torch.randn(8, 1) * curves.mean(0)
-    assert_gradients_match_differences(lambda x: frechet_mean(x, differentiable=True), curves, change, step=0.01)
+    assert_gradients_match_differences(lambda x: frechet_mean(x, differentiable=True), curves, change)
 
 
 def test_gradients_hold_with_channels_masks_and_groups_and_what_is_masked_gets_none(real):
@@ -74,15 +119,15 @@ def test_gradients_hold_with_channels_masks_and_groups_and_what_is_masked_gets_n
 
 
 def test_float32_and_autocast_give_the_gradient_of_float64(real):
-    def gradient(curves, autocast=False):
+    def slope(curves, autocast=False):
         leaf = curves.clone().requires_grad_()
         with torch.autocast("cpu", enabled=autocast):
             loss = frechet_mean(leaf, differentiable=True).to_curve_time([0.3]).square().sum()
         return torch.autograd.grad(loss, leaf)[0]
 
-    exact = gradient(real)
+    exact = slope(real)
     for autocast in (False, True):
-        assert (gradient(real.float(), autocast) - exact).norm() < 0.02 * exact.norm()
+        assert (slope(real.float(), autocast) - exact).norm() < 0.02 * exact.norm()
 
 
 def test_the_graph_does_not_grow_with_the_iterations(real, monkeypatch):
@@ -92,13 +137,13 @@ def test_the_graph_does_not_grow_with_the_iterations(real, monkeypatch):
             frechet_mean(real.clone().requires_grad_(), differentiable=True)
         return sum(sizes), steps.count
 
-    def steps(*arguments, follow=_implicit.follow):
+    def steps(*arguments, iterate=gradient.iterate):
         steps.count += 1
-        return follow(*arguments)
+        return iterate(*arguments)
 
-    monkeypatch.setattr(_implicit, "follow", steps)
+    monkeypatch.setattr(gradient, "iterate", steps)
     saved, many = saved_and_steps()
-    monkeypatch.setitem(_implicit.TOLERANCE, torch.float64, 0.01)
+    monkeypatch.setitem(gradient.TOLERANCE, torch.float64, 1e-3)
     same, few = saved_and_steps()
     assert (same, many > 2 * few) == (saved, True)
 

@@ -20,8 +20,8 @@ LIMIT = 200
 MEMORY = 10
 """Past iterations that Anderson's method combines."""
 
-WARM_UP, LEAP = 8, 10.0
-"""Plain iterations come first, and an extrapolation goes at most so many steps' lengths, so as to stay in the basin."""
+NEAR, LEAP = 0.02, 0.1
+"""To stay in the basin, iterations are extrapolated once they move by less than the first, and by at most the second."""
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-10}
 """How far an iteration may still move the amplitudes, of which a typical one is 1."""
@@ -51,7 +51,7 @@ def at_fixed_point(setting: Setting, state: State) -> tuple[State, bool]:
     members = Groups(groups.labels, torch.ones_like(groups.weights), groups.count, groups.lone)
     members = members.reweighted(members.weights)
     with torch.no_grad():
-        point, left = _anderson(update, pack(state), members, WARM_UP)
+        point, left = _anderson(update, pack(state), members, linear=False)
     if torch.is_grad_enabled() and (image := update(point)).requires_grad:
         point = _Implicit.apply(image, point, update, members)
     return unpack(point), bool((left < ACCEPTABLE).all())
@@ -79,7 +79,7 @@ class _Implicit(torch.autograd.Function):
                 def pull_back(u: Tensor) -> Tensor:
                     return unit + torch.autograd.grad(image, leaf, u, retain_graph=True)[0]
 
-                return _anderson(pull_back, unit, ctx.groups, 0)[0] * size, None, None, None
+                return _anderson(pull_back, unit, ctx.groups, linear=True)[0] * size, None, None, None
 
 
 def _norm(values: Tensor, groups: Groups) -> Tensor:
@@ -87,34 +87,30 @@ def _norm(values: Tensor, groups: Groups) -> Tensor:
     return groups.mean(values.square().sum(1, keepdim=True)).sqrt()
 
 
-def _anderson(update: Callable[[Tensor], Tensor], point: Tensor, groups: Groups, plain: int) -> tuple[Tensor, Tensor]:
-    """Anderson's method on each group. Returns the points that `update` moved least, and how far, `(groups, 1)`.
-
-    The first so many iterations are `plain`. Without any, `update` is taken for linear, and any leap for safe.
-    """
+def _anderson(update: Callable[[Tensor], Tensor], point: Tensor, groups: Groups, *, linear: bool) -> tuple[Tensor, Tensor]:
+    """Anderson's method on each group. Returns the points that `update` moved least, and how far, `(groups, 1)`."""
     tolerance = TOLERANCE[point.dtype]
     images: list[Tensor] = []
     moves: list[Tensor] = []
     best, least = point, torch.full_like(groups.zeros(1), torch.inf)
-    for count in range(LIMIT):
+    for _ in range(LIMIT):
         image = update(point)
         images = [*images[1 - MEMORY :], image]
         moves = [*moves[1 - MEMORY :], image - point]
         size = _norm(moves[-1], groups)
-        better = ((size < least) | (count <= plain)) & (least > tolerance)
+        better = (size < least) & (least > tolerance)
         best = point.where(groups.spread(better), best)
         least = size.where(better, least)
         if (least <= tolerance).all():
             break
-        point = image
-        if count >= plain:
-            past = torch.stack(moves, 1)
-            gram = groups.mean(past @ past.mT)
-            scale = gram.diagonal(dim1=1, dim2=2).sqrt().clamp(min=tolerance / 10).reciprocal()
-            gram = gram * scale[:, None] * scale[..., None] + torch.full_like(scale, tolerance).diag_embed()
-            weights = scale * torch.linalg.solve_ex(gram, scale).result
-            weights = groups.spread(weights / weights.sum(1, keepdim=True))
-            jump = (weights[..., None] * torch.stack(images, 1)).sum(1) - image
-            share = (LEAP * size / _norm(jump, groups).clamp(min=1e-30)).clamp(max=1)
-            point = image + (jump * groups.spread(share) if plain else jump)
+        past = torch.stack(moves, 1)
+        gram = groups.mean(past @ past.mT)
+        scale = gram.diagonal(dim1=1, dim2=2).sqrt().clamp(min=tolerance / 10).reciprocal()
+        gram = gram * scale[:, None] * scale[..., None] + torch.full_like(scale, tolerance).diag_embed()
+        weights = scale * torch.linalg.solve_ex(gram, scale).result
+        weights = groups.spread(weights / weights.sum(1, keepdim=True))
+        jump = ((weights[..., None] * torch.stack(images, 1)).sum(1) - image).nan_to_num(0, 0, 0)
+        if not linear:
+            jump = jump * groups.spread((size < NEAR) / (_norm(jump, groups) / LEAP).clamp(min=1))
+        point = image + jump
     return best, least

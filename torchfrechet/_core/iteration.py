@@ -19,10 +19,10 @@ from .task import Task, own_rows
 LEVEL_WEIGHT = 20.0
 """The χ² of a change in a curve's noise level by a factor of e, as if it had 40 independent samples."""
 
-SMOOTH_STEP = 0.8
+SMOOTH_STEP = 0.5
 """The size of steps that do not adapt. Full ones can circle the peak of a noisy curve's posterior."""
 
-RIGID_NOISE = 0.05
+RIGID_NOISE = 1.0
 """The least variance of a rigid setting's noise, so that its prior holds the warps where clean curves are flat."""
 
 
@@ -73,7 +73,7 @@ def iterate(setting: Setting, state: State, pace: Pace | None) -> tuple[State, R
     """Without a `pace` all steps have one size, and the next state is a smooth function of this one."""
     task, basis = setting.task, setting.basis
     groups, chunks, p = task.groups, task.chunks(), basis.size
-    views = [align(task, basis, state.fits, rows) for rows in chunks]
+    views = [align(task, basis, state.fits, rows, hold_ends=setting.rigid > 0) for rows in chunks]
     sums = Sums(views, setting.known)
     concentration = sums.note("concentration", groups.concentration)
 
@@ -119,7 +119,7 @@ def _learn_design(setting: Setting, views: list[View], sums: Sums, concentration
     for view in views:
         view.values = basis.spectra.transform(view.values * view.groups.spread(inverse_std))
     if setting.rigid:
-        white = torch.ones_like(basis.spectra.angles)[None, None]
+        white = torch.ones_like(basis.spectra.angles).expand(len(misfit), 1, -1)
         return Design(templates - templates.mean(-1, keepdim=True), inverse_std, white, basis, lone=lone), misfit
 
     powers = [power_of(view.values) for view in views]

@@ -64,12 +64,12 @@ class Sums:
         return own if self._known is None else self._known[name]
 
 
-def align(task: Task, basis: Basis, fits: Fits, rows: Rows) -> View:
-    """`task` may hold its curves at a higher rate than the basis."""
+def align(task: Task, basis: Basis, fits: Fits, rows: Rows, *, hold_ends: bool) -> View:
+    """`task` may hold its curves at a higher rate than the basis. With `hold_ends` they count beyond their window too."""
     curves, mask = task.part(rows)
     fits = fits.take(rows)
     positions = basis.warp.sketch(basis.grid.expand(len(curves), -1), -basis.theta(fits.amplitudes))
-    if basis.sampling.periodic:
+    if basis.sampling.periodic or hold_ends:
         seen = torch.ones_like(positions)[:, None]
     else:
         seen = ((0.5 - (positions[:, None] - 0.5).abs()) / max(EDGE, 2 / len(basis.grid))).clamp(0, 1)

@@ -18,7 +18,6 @@ from .iteration import Pace, Setting, State, iterate
 from .model import Fits
 from .noise import denoise_template
 from .prior import learn_covariance
-from .pyramid import row_counts
 from .start import FIXED_ENDS, find_start
 from .step import still_moving
 from .task import Task
@@ -26,8 +25,8 @@ from .task import Task
 SMOOTH_ITERATIONS = 6
 """For gradients, the model is learnt in this many iterations, about as many as a plain solve takes."""
 
-RIGID_BLUR, RIGID_ENDS = 0.7, 10.0
-"""Before those: the blur, in rows of the finest level, and the variance of a shift and a stretch."""
+RIGID_BLUR, RIGID_SHIFT = 0.28, 300.0
+"""Before those: the blur, in cells of the family, and the variance of a shift, which is left free."""
 
 
 class Solved(NamedTuple):
@@ -129,13 +128,15 @@ def _run_smoothly(
     The full model has no fixed point worth reaching. Its prior would creep on for hundreds of iterations.
     """
     length = len(basis.grid)
-    width = max(RIGID_BLUR * length / row_counts(length)[-1], 1.0)
+    width = max(RIGID_BLUR * length / max(basis.size, 12), 1.0)
     blur = partial(basis.spectra.filter, response=basis.spectra.gaussian(width))
     templates = None if task.templates is None else blur(task.templates)
     # Such a blur leaves one independent sample in 2√π widths
     rigid = Setting(replace(task, curves=blur(task.curves), templates=templates), basis, None, None, 3.5 * width)
     is_end, is_bend, is_gain, rank = basis.kinds
-    prior = (RIGID_ENDS * is_end + is_bend / rank + is_gain).diag_embed().expand_as(state.prior)
+    variances = is_end + is_bend / rank + 1e-4 * is_gain
+    variances[: min(basis.straight, 1)] = RIGID_SHIFT
+    prior = variances.diag_embed().expand_as(state.prior)
     state, arrived = at_fixed_point(rigid, State(state.fits, prior))
     state = State(state.fits, _first_prior(state.fits.amplitudes, task.groups, basis))
 

@@ -88,7 +88,7 @@ class Problem:
         """The paper's M of the curves as they stand, averaged over the groups."""
         distances = self.distances(self.means()[0]) if distances is None else distances
         squares = distances.detach().cpu().double().square().mean(-1)
-        return float(squares @ self.groups.weights.cpu().double()) / self.groups.count
+        return float(squares @ self.groups.weights.detach().cpu().double()) / self.groups.count
 
     def needs_aligning(self) -> Tensor:
         """False for the groups whose curves are all equal, or all flat: `(groups,)`."""
