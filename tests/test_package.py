@@ -23,7 +23,7 @@ LEVELS = [
     {"loss", "optim", "smoothing", "simulate", "augment", "_encoder", "_padding"},
     {"_core"},
     {"averaging", "layer"},
-    {"analysis"},
+    {"analysis", "_norm"},
     {"ecg", "sklearn"},
     {"plot"},
     {"lightning"},

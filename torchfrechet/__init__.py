@@ -1,8 +1,17 @@
 """Align curves in time and average them."""
 
+from ._norm import FrechetNorm
 from .analysis import RegistrationLoss, frechet_kmeans, pairwise_distances, principal_components
 from .augment import RandomWarp
-from .averaging import Alignment, AlignmentWarning, ConvergenceWarning, frechet_mean, procrustes_mean, register
+from .averaging import (
+    Alignment,
+    AlignmentWarning,
+    ConvergenceWarning,
+    RunningMean,
+    frechet_mean,
+    procrustes_mean,
+    register,
+)
 from .layer import RegistrationLayer
 from .loss import FrechetLoss, InverseConsistencyLoss, project_zero_sum
 from .optim import AdaptiveDescent
@@ -16,10 +25,12 @@ __all__ = [
     "ConvergenceWarning",
     "DiffeomorphicWarp",
     "FrechetLoss",
+    "FrechetNorm",
     "InverseConsistencyLoss",
     "RandomWarp",
     "RegistrationLayer",
     "RegistrationLoss",
+    "RunningMean",
     "SplineWarp",
     "TranslationWarp",
     "Warp",

@@ -102,6 +102,13 @@ def stretch_padded(sampling: Sampling, curves: Tensor, lengths: Tensor, new: Ten
     return _read(sampling, curves, lengths, _grids(sampling, new, curves)).where(within(new, curves.shape[-1]), 0)
 
 
+def onto_window(sampling: Sampling, padded: Padded, length: int) -> tuple[Tensor, Tensor]:
+    """Each curve on `length` samples over its own window, and where it was observed."""
+    grids = sampling.grid(length, padded.curves).expand(len(padded.curves), -1)
+    nearest = (grids * _intervals(sampling, padded.lengths)).round().long() % padded.lengths.unsqueeze(1)
+    return _read(sampling, padded.curves, padded.lengths, grids), take(padded.observed, nearest)
+
+
 def _intervals(sampling: Sampling, lengths: Tensor) -> Tensor:
     """How many steps between samples make up each window, `(batch, 1)`."""
     return lengths.unsqueeze(1) + sampling.intervals(0)

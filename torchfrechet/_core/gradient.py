@@ -87,7 +87,9 @@ def _norm(values: Tensor, groups: Groups) -> Tensor:
     return groups.mean(values.square().sum(1, keepdim=True)).sqrt()
 
 
-def _anderson(update: Callable[[Tensor], Tensor], point: Tensor, groups: Groups, *, linear: bool) -> tuple[Tensor, Tensor]:
+def _anderson(
+    update: Callable[[Tensor], Tensor], point: Tensor, groups: Groups, *, linear: bool
+) -> tuple[Tensor, Tensor]:
     """Anderson's method on each group. Returns the points that `update` moved least, and how far, `(groups, 1)`."""
     tolerance = TOLERANCE[point.dtype]
     images: list[Tensor] = []

@@ -93,16 +93,17 @@ def _first_state(task: Task, basis: Basis, fixed: bool, known: Mapping[str, Tens
     amplitudes = pad(amplitudes, (0, len(basis.gains)))
     gains = gains[:, : task.curves.shape[1]]
     if known is None:
-        prior = _first_prior(amplitudes, groups, basis)
+        prior = _first_prior(amplitudes, groups, basis, FIXED_ENDS)
     else:
         prior = learn_covariance(basis, *(known[name] for name in ("prior", "scatter", "posterior", "concentration")))
+        prior = prior + known["concentration"] * torch.ones_like(prior[..., 0]).diag_embed()  # few curves tell little
     return State(Fits(amplitudes, gains, torch.zeros_like(gains), torch.ones_like(gains)), prior)
 
 
-def _first_prior(amplitudes: Tensor, groups: Groups, basis: Basis) -> Tensor:
-    """Wide enough for these amplitudes. Ends that have not moved start nearly shut."""
+def _first_prior(amplitudes: Tensor, groups: Groups, basis: Basis, ends: float) -> Tensor:
+    """Wide enough for these amplitudes. `ends` is the variance of ends that have not moved."""
     is_end = basis.kinds[0]
-    variances = 1 + (FIXED_ENDS - 1) * is_end
+    variances = 1 + (ends - 1) * is_end
     if groups.lone:
         return (variances + is_end * amplitudes.square()).diag_embed()
     return variances.diag_embed() + groups.mean(amplitudes[:, :, None] * amplitudes[:, None])
@@ -138,7 +139,7 @@ def _run_smoothly(
     variances[: min(basis.straight, 1)] = RIGID_SHIFT
     prior = variances.diag_embed().expand_as(state.prior)
     state, arrived = at_fixed_point(rigid, State(state.fits, prior))
-    state = State(state.fits, _first_prior(state.fits.amplitudes, task.groups, basis))
+    state = State(state.fits, _first_prior(state.fits.amplitudes, task.groups, basis, 1.0))
 
     setting = _setting(task, basis, None)
     for count in range(1, min(limit, SMOOTH_ITERATIONS) + 1):

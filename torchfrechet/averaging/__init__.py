@@ -10,5 +10,14 @@ from ._input import gather_curves as gather_curves
 from ._input import looks_transposed as looks_transposed
 from ._problem import Solution as Solution
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
+from ._running import RunningMean
 
-__all__ = ["Alignment", "AlignmentWarning", "ConvergenceWarning", "frechet_mean", "procrustes_mean", "register"]
+__all__ = [
+    "Alignment",
+    "AlignmentWarning",
+    "ConvergenceWarning",
+    "RunningMean",
+    "frechet_mean",
+    "procrustes_mean",
+    "register",
+]

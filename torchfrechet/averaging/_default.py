@@ -111,13 +111,16 @@ def place_on(curves: Tensor, templates: Tensor, warp: Warp, iterations: int, mas
     """The `positions` of `register` after so many `iterations`, for a caller who checks and judges the curves itself.
 
     Curves are `(batch, channels, length)` with their gaps bridged, and templates `(1 or batch, channels, length)`.
+    Gradients reach the curves if they ask for them.
     """
     parts = []
     size = max(1, CHUNK_SAMPLES // (2 * curves[0].numel()))
-    with torch.no_grad(), torch.autocast(curves.device.type, enabled=False):
+    with torch.autocast(curves.device.type, enabled=False):
         for rows in (slice(start, start + size) for start in range(0, len(curves), size)):
             seen = None if mask is None else mask[rows].to(curves.dtype)
             task = Task(curves[rows], seen, Groups.apart(curves[rows]), own_rows(templates, rows))
-            theta = _core.solve(task.standardized(), warp, iterations, fixed=True).theta
+            theta = _core.solve(
+                task.standardized(), warp, iterations, fixed=True, differentiable=curves.requires_grad
+            ).theta
             parts.append(warp.sketch(warp.sampling.grid(curves.shape[-1], theta).expand(len(theta), -1), -theta))
     return torch.cat(parts)

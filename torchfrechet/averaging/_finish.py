@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._core import Groups, ratio
-from ..warps import SplineWarp, interpolate
-from ._misaligned import find_misaligned
+from ..warps import SplineWarp, Warp, interpolate
+from ._misaligned import find_lost, find_misaligned
 from ._problem import Problem, Solution, Templates
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
 from ._robust import reweight
@@ -41,7 +41,9 @@ def finish(
             problem.criterion(None if templates is None else before.distances(templates.curves)),
             aligned.criterion(distances),
         ]
-    misaligned = find_misaligned(after, positions, None if templates is None else templates.curves)
+    misaligned = (
+        find_misaligned(aligned, positions) if templates is None else find_lost(after, positions, templates.curves)
+    )
     _warn_of_failures(problem, aligned, positions, misaligned & ours, can_reweight=not robust and templates is None)
     peak = distances.detach().amax(1, keepdim=True)
     residuals, curves = peak[:, 0] * ratio(distances, peak).norm(dim=1) / distances.shape[1] ** 0.5, aligned.curves
@@ -96,9 +98,14 @@ def place(problem: Problem, solution: Solution, *, recentre: bool) -> Tensor:
     # A zero sum of θ makes the warps average to the identity to first order only. Flat curves take no part
     flat = solution.flat[:, None]
     drift = groups.reweighted((~solution.flat).to(theta.dtype)).mean(carry(grids) - grids[:1])
+    return carry(undo(warp, drift)).where(~flat, grids[:1])
+
+
+def undo(warp: Warp, drift: Tensor) -> Tensor:
+    """The times that moves of `drift`, `(groups, length)`, bring onto the grid."""
+    grids = warp.sampling.grid(drift.shape[-1], drift).expand_as(drift)
     starts = interpolate(grids, grids + drift, grids)
-    starts = grids - warp.sample(drift[:, None], starts)[:, 0]  # which mends the error of interpolating linearly
-    return carry(starts).where(~flat, grids[:1])
+    return grids - warp.sample(drift[:, None], starts)[:, 0]  # which mends the error of interpolating linearly
 
 
 def warn_unless_converged(solution: Solution) -> None:

@@ -23,28 +23,66 @@ FEW, ASSUMED = 5, 0.25
 CLEAR = 5.0
 """Unless the shape stands so many standard errors out of a typical curve, no curve can be told from a noisy one."""
 
+STRICTNESS, MOST_EFFORT = 4.0, 0.75
+"""The harder a warp has worked, the less it may leave. An unwarped curve may differ from a given template by as much as
+that explains, and one whose slope or ends have moved by a factor of two by a twentieth of it."""
 
-def find_misaligned(aligned: Problem, positions: Tensor, templates: Tensor | None) -> Tensor:
-    """`(batch,)`. Each aligned curve is compared with the mean of the others, or with its row of `templates`."""
-    return _find(aligned, positions, templates).clone()  # autograd would refuse a tensor of inference mode
+
+def find_misaligned(aligned: Problem, positions: Tensor) -> Tensor:
+    """`(batch,)`. Each aligned curve is compared with the mean of the others."""
+    return _find(aligned, positions).clone()  # autograd would refuse a tensor of inference mode
+
+
+@torch.no_grad()
+def find_lost(aligned: Problem, positions: Tensor, templates: Tensor) -> Tensor:
+    """`(batch,)`. Each aligned curve is compared with its row of `templates`, and with no other curve."""
+    sampling = aligned.warp.sampling
+    spectra = Spectra(sampling, aligned.length, aligned.curves)
+    found = []
+    for rows in aligned.chunks():
+        seen = _seen(aligned, positions, rows)
+        curves, shapes = (
+            (x - ratio((x * seen).sum(-1, keepdim=True), seen.sum(-1, keepdim=True))) * seen
+            for x in (
+                _standardized(aligned.curves[rows]),
+                _standardized(templates if len(templates) == 1 else templates[rows]),
+            )
+        )
+        sizes = shapes.square().sum(-1, keepdim=True)
+        gains = ratio((curves * shapes).sum(-1, keepdim=True), sizes).clamp(min=0)
+        rest = power_of(spectra.transform(curves - gains * shapes))
+        power = power_of(spectra.transform(shapes))
+        noise = rest[..., rest.shape[-1] // 2 :].mean(-1, keepdim=True) + 1e-12
+        # Frequencies count as far as the template stands out of white noise at them
+        weights = spectra.from_log_bands(spectra.log_bands(power))
+        weights = weights / (weights + noise)
+        chance = 3 * (2 * (weights * noise).square().sum((1, 2))).sqrt()
+        left = (weights * (rest - noise)).sum((1, 2)) - chance
+        explained = (weights * power * gains.square()).sum((1, 2))
+
+        slopes = positions[rows].diff() * sampling.intervals(aligned.length)
+        moves = positions[rows][:, :: aligned.length - 1]
+        ends = 0.0 if sampling.periodic else moves[:, 0].abs() + (moves[:, 1] - 1).abs()
+        effort = (slopes.clamp(min=1e-3).log().abs().amax(1) + ends).clamp(max=MOST_EFFORT)
+        lost = left * (STRICTNESS * effort).exp() > explained
+        faint = (sizes * gains.square() / noise).sum((1, 2)) < CLEAR**2
+        found.append((lost | faint & (aligned.length >= CLEAR**2)) & (sizes.sum((1, 2)) > 0))
+    return torch.cat(found)
 
 
 @torch.inference_mode()
-def _find(aligned: Problem, positions: Tensor, templates: Tensor | None) -> Tensor:
+def _find(aligned: Problem, positions: Tensor) -> Tensor:
     groups, chunks = aligned.groups, aligned.chunks()
     spectra = Spectra(aligned.warp.sampling, aligned.length, aligned.curves)
     curves = [_standardized(aligned.curves[rows]) for rows in chunks]
     seen = [_seen(aligned, positions, rows) for rows in chunks]
     parts = [groups[rows] for rows in chunks]
-    if templates is None:
-        weight = total(part.mean(mask) for part, mask in zip(parts, seen, strict=True))
-        means = ratio(total(part.mean(y * mask) for part, y, mask in zip(parts, curves, seen, strict=True)), weight)
+    weight = total(part.mean(mask) for part, mask in zip(parts, seen, strict=True))
+    means = ratio(total(part.mean(y * mask) for part, y, mask in zip(parts, curves, seen, strict=True)), weight)
     pairs, noise, signal = [], [], []
-    for rows, part, y, mask in zip(chunks, parts, curves, seen, strict=True):
-        if templates is None:
-            shape, own = part.spread(means), part.weights[:, None, None]
-        else:
-            shape, own = _standardized(templates.expand(len(positions), -1, -1)[rows]), torch.zeros_like(y[:, :1, :1])
+    for part, y, mask in zip(parts, curves, seen, strict=True):
+        shape = part.spread(means)
+        own = part.weights[:, None, None]
         rest = (y - shape) * mask if aligned.mask is None else fill_gaps(y - shape, mask > 0)
         rest, shape = (spectra.transform(x - x.mean(-1, keepdim=True)) for x in (rest, shape))
         pairs.append((shape + rest, shape - own / (1 - own).clamp(min=1e-6) * rest))

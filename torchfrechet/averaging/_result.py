@@ -85,7 +85,7 @@ class Alignment:
             curves = at_least_float32(with_channels(self.aligned.detach()))
             seen, groups = curves.isfinite(), Groups(self.groups, self.weights, self.mean.numel() // curves[0].numel())
             aligned = Problem(fill_gaps(curves, seen), seen, groups, self.warp, curves, None, None)
-            object.__setattr__(self, "misaligned", find_misaligned(aligned, self.positions, None))
+            object.__setattr__(self, "misaligned", find_misaligned(aligned, self.positions))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of version 0.1 end at `converged`."""

@@ -6,8 +6,8 @@ from torch import Tensor
 from .._core import hats, ratio, total
 from ._problem import Problem
 
-SPARSE = 0.75
-"""A group whose curves show less than this share of their samples is mended. Others keep the plain average."""
+DENSE, SPARSE = 0.85, 0.6
+"""As the share of samples that a group's curves show falls between these, its plain average turns into the mended one."""
 
 PATCHES = 25
 """A curve's departure from the mean is taken to be as smooth as so many even points can draw."""
@@ -23,7 +23,7 @@ def mend_sparse(aligned: Problem, means: Tensor) -> Tensor:
     """
     groups, sampling, chunks = aligned.groups, aligned.warp.sampling, aligned.chunks()
     weight = total(groups[rows].mean(aligned.observed(rows)) for rows in chunks)
-    sparse = weight.mean(-1, keepdim=True) < SPARSE
+    sparse = ((DENSE - weight.mean(-1, keepdim=True)) / (DENSE - SPARSE)).clamp(0, 1)
     if not sparse.any():
         return means
     patches = hats(sampling, sampling.grid(aligned.length, means), PATCHES)
@@ -41,4 +41,4 @@ def mend_sparse(aligned: Problem, means: Tensor) -> Tensor:
             departures.append(part.mean(smooth))
             present.append(part.mean(seen.amax(-1, keepdim=True)))
         mended = mended + ratio(total(details), weight) + ratio(total(departures), total(present))
-    return mended.where(sparse, means)
+    return means.lerp(mended, sparse)
