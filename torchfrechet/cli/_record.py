@@ -46,7 +46,7 @@ def is_folder(path: str) -> bool:
 
 def _warp(settings: Settings) -> Warp | None:
     if settings.warp == "spline":
-        return SplineWarp()
+        return None if settings.method == "gauss-newton" else SplineWarp()  # None is the spline made for beats
     if settings.warp == "translation":
         return TranslationWarp(periodic=False)
     # The paper's methods default to the paper's basis, which barely moves the window's ends, where T waves lie

@@ -34,7 +34,7 @@ def average_beats(
             gap, and a group of under three beats, are left out against your word.
         window: The seconds `(before, after)` the peak to average. By default it holds the P and T waves at the
             record's heart rate.
-        warp: As for `frechet_mean`.
+        warp: As for `frechet_mean`. For `"gauss-newton"` the default is `SplineWarp(18)`.
         method: `"gauss-newton"` or `"descent"` as for `frechet_mean`, or `"procrustes"` for `procrustes_mean`.
         smoothing: For `"descent"` only: `"wavelet"`, `"fourier"` or None. `"auto"` is the method's default.
         progress: Called with the fraction of the work done, which rises to 1.

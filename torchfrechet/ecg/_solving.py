@@ -13,14 +13,18 @@ import torch
 from .._checks import check_choice
 from ..averaging import Alignment, Solution, find_warps, frechet_mean, procrustes_mean
 from ..warps import SplineWarp, Warp
-from ._beats import Beats
+from ._beats import Beats, observed_mean, spread_over
+from ._detail import blurred_times, holding_gain
 from ._pooling import Pool, reduced, reduced_shape, without_neighbours
 from ._result import BeatAverage
 from ._signal import Progress, stage
 
 _BATCH = 1_000_000  # samples solved at once: half an hour of two leads fits
 _RUNS = 200  # stretches of the record that a part of a large group draws on: single beats would scatter the reads
-_KNOTS = 53  # times at which a beat's timing has its covariance: four to each piece of the default spline
+_LEAST_SLOPE = 0.25  # of a warp that is held still somewhere, which could otherwise fold nearby
+_SAMPLE = 300  # beats in which fine detail is sought
+_SPLINES = 18  # about 50 ms apart. With 14, SDQT changes by a third with where the window puts the knots
+_KNOTS = 69  # times at which a beat's timing has its covariance: four to each piece of the default spline
 
 
 def check_method(method: str, smoothing: str | None) -> None:
@@ -44,10 +48,11 @@ def solve_beats(
     check_method(method, smoothing)
     solve = procrustes_mean if method == "procrustes" else partial(frechet_mean, method=method, smoothing=smoothing)
     if method == "gauss-newton" and warp is None:
-        warp = SplineWarp()  # not chosen from the curves, or a record's warps would depend on the others in its batch
+        # Not chosen from the curves, or a record's warps would depend on the others in its batch.
+        warp = SplineWarp(_SPLINES)
     # The paper's estimators are defined on the curves as they are, and so is a warp that wraps round.
     whole = method != "gauss-newton" or (warp is not None and warp.sampling.periodic)
-    effects = _effects(warp) if warp is not None and method == "gauss-newton" else None
+    effects = _effects(warp, _KNOTS) if warp is not None and method == "gauss-newton" else None
     pools = [Pool(beats) for beats in records]
     parts = [part for pool in pools for part in _parts(pool, whole)]
     total, done = sum(len(part.members) for part in parts), 0
@@ -63,20 +68,42 @@ def solve_beats(
         else:
             (found, positions), aligned = find_warps(curves, warp, ~curves.isnan(), groups, report), None
         theta, places = found.theta.numpy(force=True), positions.numpy(force=True)
+        covariance = None if found.covariance is None else found.covariance.numpy(force=True)
         for part, ends in zip(batch, pairwise(np.cumsum([0, *sizes])), strict=True):
             rows = slice(*ends)
+            if not whole and warp is not None and covariance is not None:
+                _keep_detail(part, warp, theta[rows], places[rows], covariance[rows])
             part.pool.add(
                 part.members, theta[rows], places[rows], None if aligned is None else aligned[rows], found.converged
             )
-            if effects is not None and found.covariance is not None:
-                part.pool.add_errors(part.members, found.covariance[rows].numpy(force=True), effects)
+            if effects is not None and covariance is not None:
+                part.pool.add_errors(part.members, covariance[rows], effects)
         done += len(curves)
     return [pool.average() for pool in pools]
 
 
-def _effects(warp: Warp) -> np.ndarray:
+def _keep_detail(part: "_Part", warp: Warp, theta: np.ndarray, positions: np.ndarray, covariance: np.ndarray) -> None:
+    """Hold the warps still, in place, at the times where they blur fine detail."""
+    time = part.pool.beats.time / part.pool.beats.time_scale
+    sample = spread_over(np.arange(len(part.members)), _SAMPLE)
+    curves = part.pool.curves(part.members[sample])
+    blurred = blurred_times(curves, positions[sample], time)
+    if blurred.any():
+        effects = _effects(warp, len(blurred)).astype(float)
+        gain = holding_gain(observed_mean(reduced(curves, curves.shape[1], len(blurred))), effects, blurred)
+        grid = np.linspace(0, 1, len(blurred))
+        change = (positions - grid)[:, blurred] @ gain
+        left = np.eye(len(effects)) - effects[:, blurred] @ gain  # of an error in θ
+        covariance[:] = left.T @ covariance @ left
+        theta += change
+        positions[:] = _LEAST_SLOPE * grid + np.maximum.accumulate(
+            positions - change @ effects - _LEAST_SLOPE * grid, axis=1
+        )
+
+
+def _effects(warp: Warp, times: int) -> np.ndarray:
     """How far each θ moves even times of the window, `(p, times)`."""
-    knots = torch.linspace(0, 1, _KNOTS, device="cpu")[None]
+    knots = torch.linspace(0, 1, times, device="cpu")[None]
     return warp.linearize(knots, knots.new_zeros(1, warp.n_params))[1][0].numpy()
 
 

@@ -28,9 +28,11 @@ def timing_weights(
         spans = wave_spans(waves, group)
         peak = np.nan_to_num(waves["t_peak"][group], nan=np.mean(spans["t"]))
         slopes = gaussian_filter1d(mean, _SMOOTHING * average.time_scale * average.fs, order=1, mode="nearest")
-        for name, start, stop in (("p_onset", spans["p"][0], np.mean(spans["p"])), ("t_end", peak, spans["t"][1])):
-            limb = (start <= time) & (time <= stop)
-            information = limb * (lead_precision(variance[group], limb) * slopes**2).sum(0)
+        for name, crest in (("p_onset", np.mean(spans["p"])), ("t_end", peak)):
+            # From 0 at the wave's crest to 1 at the mark: the nearer a slope is, the more it says of the mark.
+            nearness = (time - crest) / (waves[name][group] - crest)
+            limb = (nearness > 0) & (nearness <= 1)
+            information = np.where(limb, nearness**2, 0) * (lead_precision(variance[group], limb) * slopes**2).sum(0)
             if information.any():
                 weights[name][group] = information / information.sum()
     return weights

@@ -26,8 +26,8 @@ class Trend:
             in beats a minute.
         average: A `BeatAverage` whose groups are these bins, in this order. So `average.intervals["qt"]` is the trend
             of QT, `average.amplitudes["st_60"]` that of the ST segment, and `average.counts` the beats in each.
-        beat_qt: `(bins,)` the median QT of each bin's beats, in seconds, from `beat_intervals`. It is steadier than the QT
-            of means that are marked one by one.
+        beat_qt: `(bins,)` the median QT of each bin's beats, in seconds, from `beat_intervals`. It is steadier than
+            the QT of means that are marked one by one.
     """
 
     start: np.ndarray
