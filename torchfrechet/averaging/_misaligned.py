@@ -23,9 +23,9 @@ FEW, ASSUMED = 5, 0.25
 CLEAR = 5.0
 """Unless the shape stands so many standard errors out of a typical curve, no curve can be told from a noisy one."""
 
-STRICTNESS, MOST_EFFORT = 4.0, 0.75
-"""The harder a warp has worked, the less it may leave. An unwarped curve may differ from a given template by as much as
-that explains, and one whose slope or ends have moved by a factor of two by a twentieth of it."""
+UNWARPED_MISFIT, STRICTNESS, MOST_EFFORT = 3.0, 6.0, 0.72
+"""The harder a warp has worked, the less it may leave. An unwarped curve may differ from a given template by three times
+what that explains, and one whose slope has doubled or halved somewhere by a twentieth of it."""
 
 
 def find_misaligned(aligned: Problem, positions: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ def find_lost(aligned: Problem, positions: Tensor, templates: Tensor) -> Tensor:
         moves = positions[rows][:, :: aligned.length - 1]
         ends = 0.0 if sampling.periodic else moves[:, 0].abs() + (moves[:, 1] - 1).abs()
         effort = (slopes.clamp(min=1e-3).log().abs().amax(1) + ends).clamp(max=MOST_EFFORT)
-        lost = left * (STRICTNESS * effort).exp() > explained
+        lost = left * (STRICTNESS * effort).exp() > UNWARPED_MISFIT * explained
         faint = (sizes * gains.square() / noise).sum((1, 2)) < CLEAR**2
         found.append((lost | faint & (aligned.length >= CLEAR**2)) & (sizes.sum((1, 2)) > 0))
     return torch.cat(found)

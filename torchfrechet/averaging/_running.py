@@ -17,7 +17,7 @@ from ._problem import Problem
 
 FORMAT_VERSION = 1
 
-FIRST_ITERATIONS, ITERATIONS = 8, 4
+FIRST_ITERATIONS, ITERATIONS = 5, 4
 """That learn a model from the first batch, and that align a batch to the model."""
 
 _MODEL = "model_"
