@@ -1,7 +1,7 @@
 """Align curves in time and average them."""
 
 from ._norm import FrechetNorm
-from .analysis import RegistrationLoss, frechet_kmeans, pairwise_distances, principal_components
+from .analysis import RegistrationLoss, frechet_kmeans, nearest, pairwise_distances, principal_components
 from .augment import RandomWarp
 from .averaging import (
     Alignment,
@@ -37,6 +37,7 @@ __all__ = [
     "fourier_smooth",
     "frechet_kmeans",
     "frechet_mean",
+    "nearest",
     "pairwise_distances",
     "principal_components",
     "procrustes_mean",

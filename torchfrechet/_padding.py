@@ -37,7 +37,7 @@ def as_padded(curves: Tensor, lengths: Array | None, mask: Array | None) -> Padd
         counts = (index.where(seen, -1).amax(-1) + 1 - starts).clamp(min=0)
         rule = "mask must be True on at least 2 samples of each curve"
     else:
-        counts = _as_lengths(lengths, curves)
+        counts = as_lengths(lengths, curves)
         rule = "lengths must be from 2 to the padded length, {}"  # formatting now would fix a traced width
     sound = (counts >= 2) & (counts <= width)
     if has_values(sound) and not sound.all():
@@ -56,12 +56,12 @@ def as_padded(curves: Tensor, lengths: Array | None, mask: Array | None) -> Padd
     return Padded(values.where(sound.view(-1, 1, 1), torch.nan), counts, observed, starts)
 
 
-def _as_lengths(lengths: Array, curves: Tensor) -> Tensor:
-    tensor = as_tensor("lengths", lengths)
+def as_lengths(lengths: Array, curves: Tensor, name: str = "lengths") -> Tensor:
+    tensor = as_tensor(name, lengths)
     if tensor.is_floating_point() or tensor.dtype == torch.bool:
-        raise TypeError(f"lengths must be integers, counting each curve's samples, got {tensor.dtype}")
+        raise TypeError(f"{name} must be integers, counting each curve's samples, got {tensor.dtype}")
     if tensor.shape != curves.shape[:1]:
-        raise ValueError(f"lengths must have shape (batch,) = ({len(curves)},), got {tuple(tensor.shape)}")
+        raise ValueError(f"{name} must have shape (batch,) = ({len(curves)},), got {tuple(tensor.shape)}")
     return tensor.to(curves.device, torch.long)
 
 
@@ -120,17 +120,27 @@ def _grids(sampling: Sampling, lengths: Tensor, like: Tensor) -> Tensor:
     return (index / _intervals(sampling, lengths)).clamp(max=1)
 
 
+def padded_pieces(sampling: Sampling, curves: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
+    """`sampling.pieces` of each curve alone, each like `curves`: a cubic starts at every sample, even the last."""
+    pieces = Sampling().pieces(_extended(sampling, pad(curves, (0, 1)), lengths))
+    return tuple(power.narrow(-1, int(sampling.periodic), curves.shape[-1]) for power in pieces)
+
+
 def _read(sampling: Sampling, curves: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
-    """`sampling.read` of each curve alone: it is given the neighbours that its cubics assume beyond its ends."""
-    samples, ends = sampling.fold(positions) * _intervals(sampling, lengths), lengths.unsqueeze(1)
-    if sampling.periodic:
-        samples = samples + 1
-        extended = take(curves, torch.arange(-1, curves.shape[-1] + 2, device=curves.device) % ends)
-    else:
-        last, second, third = (take(curves, (ends - back).clamp(min=0)) for back in (1, 2, 3))
-        beyond = (3 * (last - second) + third).where(ends.unsqueeze(1) > 2, 2 * last - second)  # a parabola, or a line
-        extended = curves.where(within(lengths, curves.shape[-1]), beyond)
+    """`sampling.read` of each curve alone."""
+    samples = sampling.fold(positions) * _intervals(sampling, lengths) + int(sampling.periodic)
+    extended = _extended(sampling, curves, lengths)
     return Sampling().read(extended, samples / (extended.shape[-1] - 1))
+
+
+def _extended(sampling: Sampling, curves: Tensor, lengths: Tensor) -> Tensor:
+    """Each curve with the neighbours that its cubics assume beyond its ends. A cycle gains one before its start."""
+    ends = lengths.unsqueeze(1)
+    if sampling.periodic:
+        return take(curves, torch.arange(-1, curves.shape[-1] + 2, device=curves.device) % ends)
+    last, second, third = (take(curves, (ends - back).clamp(min=0)) for back in (1, 2, 3))
+    beyond = (3 * (last - second) + third).where(ends.unsqueeze(1) > 2, 2 * last - second)  # a parabola, or a line
+    return curves.where(within(lengths, curves.shape[-1]), beyond)
 
 
 def _shift_spectrally(curves: Tensor, lengths: Tensor, theta: Tensor) -> Tensor:

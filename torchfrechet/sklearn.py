@@ -1,6 +1,7 @@
 """Alignment and clustering as scikit-learn estimators.
 
-`X` is `(n_curves, length)` or `(n_curves, channels, length)`, and results are NumPy arrays.
+`X` is `(n_curves, length)` or `(n_curves, channels, length)`, or a list of curves that differ in length. `mask` is True
+where a sample was observed, as for `frechet_mean`; the others may be NaN. Results are NumPy arrays.
 """
 
 from typing import Any, Self
@@ -8,12 +9,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
 from ._checks import check_integer
-from .analysis import find_clusters, pairwise_distances
-from .averaging import frechet_mean, register
-from .warps import Warp
+from .analysis import find_clusters, find_wild, is_list, pairwise_distances
+from .averaging import Curves, frechet_mean, make_problem, register
+from .warps import SplineWarp, Warp, check_warp
 
 try:
     from sklearn.base import (
@@ -33,17 +33,37 @@ __all__ = ["FrechetAligner", "FrechetKMeans"]
 
 
 class _CurveTransformer(TransformerMixin, BaseEstimator):
+    _learnt: str  # the attribute that only a finished fit leaves
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _curves(self, X: ArrayLike, like: np.ndarray | None = None) -> Tensor:
-        """`X` as curves to fit, or as curves shaped `like` a fitted one."""
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, self._learnt)
+
+    def fit_transform(self, X: ArrayLike, y: object = None, mask: Curves | None = None) -> np.ndarray:
+        """`fit` and then `transform`, both with this `mask`."""
+        return self.fit(X, y, mask).transform(X, mask)
+
+    def _curves(self, X: Any, mask: Curves | None, like: np.ndarray | None = None) -> Curves:
+        """`X` as curves to fit, or as curves shaped `like` a fitted one. Those in a list may have any length."""
+        if like is None:
+            vars(self).pop(self._learnt, None)  # a fit that fails must not leave half of an earlier one
+        lengths = {np.shape(curve)[-1] for curve in X} if is_list(X) else set()
+        if len(lengths) > 1 or (lengths and like is not None and lengths != {like.shape[-1]}):
+            channels = np.shape(X[0])[:-1]
+            if like is None:
+                vars(self).pop("feature_names_in_", None)
+                self.n_features_in_ = channels[0] if channels else max(lengths)
+            elif channels != like.shape[:-1]:
+                raise ValueError(f"X must hold curves with the fitted channels, {like.shape}, got {np.shape(X[0])}")
+            return [np.asarray(curve) for curve in X]
         least = 2 if like is None and getattr(X, "ndim", 2) == 2 else 1
         options = {"dtype": [np.float64, np.float32], "allow_nd": True, "ensure_min_features": least}
-        array = validate_data(self, X, reset=like is None, **options)
+        array = validate_data(self, X, reset=like is None, ensure_all_finite=mask is None, **options)
         if like is not None and array.shape[1:] != like.shape:
             raise ValueError(f"X must hold curves of the fitted shape, {like.shape}, got {array.shape[1:]}")
         return torch.from_numpy(np.require(array, requirements=["C", "W"]))
@@ -61,19 +81,38 @@ class FrechetAligner(OneToOneFeatureMixin, _CurveTransformer):
         warp_: The family that `fit` used, and that `transform` keeps to.
     """
 
+    _learnt = "mean_"
+
     def __init__(self, *, warp: Warp | None = None, robust: bool = False) -> None:
         self.warp, self.robust = warp, robust
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, mask: Curves | None = None) -> Self:
         """Find the mean of `X`. `y` is ignored."""
-        result = frechet_mean(self._curves(X), warp=self.warp, robust=self.robust)
+        curves = self._curves(X, mask)
+        warp = SplineWarp() if self.warp is None else self.warp
+        check_warp(warp)
+        wild = find_wild(make_problem(curves, warp, mask).curves, "they have no say in the mean")
+        result = frechet_mean(curves, warp=self.warp, mask=mask, weights=~wild, robust=self.robust)
         self.mean_, self.warp_ = result.mean.numpy(), result.warp
         return self
 
-    def transform(self, X: ArrayLike) -> np.ndarray:
-        """Return `X` with each curve warped onto `mean_`, whatever other curves come with it."""
+    def transform(self, X: ArrayLike, mask: Curves | None = None) -> np.ndarray:
+        """Return `X` with each curve warped onto `mean_`, on its samples and NaN where masked, whatever other curves come."""
         check_is_fitted(self)
-        return register(self._curves(X, self.mean_), self.mean_, warp=self.warp_).aligned.numpy()
+        curves = self._curves(X, mask, self.mean_)
+        if isinstance(curves, list):
+            # Each is stretched once, and to the mean's length
+            masks: Any = [None] * len(curves) if mask is None else mask
+            rows = [self._stretched(curve, seen) for curve, seen in zip(curves, masks, strict=True)]
+            curves, mask = (torch.cat(parts) for parts in zip(*rows, strict=True))
+        return register(curves, self.mean_, warp=self.warp_, mask=mask).aligned.numpy()
+
+    def _stretched(self, curve: Any, mask: Any) -> tuple[torch.Tensor, torch.Tensor]:
+        """A batch of one, and its mask."""
+        sampling, length = self.warp_.sampling, self.mean_.shape[-1]
+        own = make_problem([curve], self.warp_, None if mask is None else [mask])
+        seen = sampling.read_mask(own.observed().expand_as(own.curves) > 0, sampling.grid(length, own.curves)[None])
+        return sampling.stretch(own.curves, length).view(1, *self.mean_.shape), seen.view(1, *self.mean_.shape)
 
 
 class FrechetKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, _CurveTransformer):
@@ -87,11 +126,13 @@ class FrechetKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, _CurveTransfo
         random_state: Chooses the first centres. An integer is the `seed` of `frechet_kmeans`.
 
     Attributes:
-        cluster_centers_: `(n_clusters, ...)`, the mean of each cluster's aligned curves.
+        cluster_centers_: `(n_clusters, ...)`, the mean of each cluster's aligned curves; NaN where none was observed.
         labels_: `(n_curves,)`, the cluster of each training curve.
         inertia_: The sum of the squared distances from the training curves to their centres.
         n_iter_: The number of rounds.
     """
+
+    _learnt = "cluster_centers_"
 
     def __init__(
         self,
@@ -105,37 +146,46 @@ class FrechetKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, _CurveTransfo
         self.n_clusters, self.timing, self.warp = n_clusters, timing, warp
         self.max_iter, self.random_state = max_iter, random_state
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, mask: Curves | None = None) -> Self:
         """Cluster `X`. `y` is ignored."""
+        curves: Any = self._curves(X, mask)
+        seed = self.random_state
         check_integer("n_clusters", self.n_clusters, 1)
         check_integer("max_iter", self.max_iter, 1)
-        curves, seed = self._curves(X), self.random_state
         if len(curves) < self.n_clusters:
             raise ValueError(f"n_clusters={self.n_clusters} must be at most n_samples={len(curves)}")
         random = check_random_state(seed)
         seed = int(seed if isinstance(seed, int | np.integer) else random.randint(2**31 - 1))
         found = find_clusters(
-            curves, self.n_clusters, timing=self.timing, warp=self.warp, seed=seed, max_iterations=self.max_iter
+            curves,
+            self.n_clusters,
+            timing=self.timing,
+            warp=self.warp,
+            mask=mask,
+            seed=seed,
+            max_iterations=self.max_iter,
         )
         self.cluster_centers_, self.labels_ = found.centres.numpy(), found.labels.numpy()
         self.inertia_, self.n_iter_, self._n_features_out = found.inertia, found.iterations, self.n_clusters
         return self
 
-    def transform(self, X: ArrayLike) -> np.ndarray:
+    def transform(self, X: ArrayLike, mask: Curves | None = None) -> np.ndarray:
         """Return the distance from each curve to each centre, `(n_curves, n_clusters)`."""
-        return self._distances(X)
+        return self._distances(X, mask)
 
-    def predict(self, X: ArrayLike) -> np.ndarray:
+    def predict(self, X: ArrayLike, mask: Curves | None = None) -> np.ndarray:
         """Return the nearest centre of each curve, `(n_curves,)`."""
-        return self._distances(X).argmin(1)
+        return np.nan_to_num(self._distances(X, mask), nan=np.inf).argmin(1)
 
-    def score(self, X: ArrayLike, y: object = None) -> float:
+    def score(self, X: ArrayLike, y: object = None, mask: Curves | None = None) -> float:
         """Return minus the sum of the squared distances from the curves to their nearest centres."""
-        return -float(np.square(self._distances(X).min(1), dtype=np.float64).sum())
+        return -float(np.nansum(np.square(np.fmin.reduce(self._distances(X, mask), 1), dtype=np.float64)))
 
-    def _distances(self, X: ArrayLike) -> np.ndarray:
+    def _distances(self, X: ArrayLike, mask: Curves | None = None) -> np.ndarray:
         """Not through `transform`, which `set_output` may make return a table."""
         check_is_fitted(self)
-        curves = self._curves(X, self.cluster_centers_[0])
-        centres = torch.tensor(self.cluster_centers_, dtype=curves.dtype, device="cpu")
-        return pairwise_distances(curves, centres, self.timing, warp=self.warp).numpy()
+        curves = self._curves(X, mask, self.cluster_centers_[0])
+        centres = torch.tensor(self.cluster_centers_, dtype=getattr(curves, "dtype", None), device="cpu")
+        return pairwise_distances(
+            curves, centres, self.timing, warp=self.warp, mask=mask, y_mask=centres.isfinite()
+        ).numpy()

@@ -1,27 +1,48 @@
 """The one solver that all aligning stands on: a start, a model, a step, learning from sums, and gradients."""
 
+from .basis import basis_of
 from .family import count_splines, refinement
 from .groups import CHUNK_SAMPLES, Groups, Rows, ratio, total
-from .path import path_is_compiled
+from .misfit import PairTable
+from .path import COLUMNS, FORBIDDEN, PathRows, best_paths, path_is_compiled
+from .pyramid import COARSEST, Level, as_columns, make_level
 from .solver import Solved, solve
 from .spectra import Spectra, hats, power_of
+from .start import Match, follow_path
+from .step import adapted, newton_step, still_moving, trusted
 from .task import Task, own_rows, typical_scale
 
 __all__ = [
     "CHUNK_SAMPLES",
+    "COARSEST",
+    "COLUMNS",
+    "FORBIDDEN",
     "Groups",
+    "Level",
+    "Match",
+    "PairTable",
+    "PathRows",
     "Rows",
     "Solved",
     "Spectra",
     "Task",
+    "adapted",
+    "as_columns",
+    "basis_of",
+    "best_paths",
     "count_splines",
+    "follow_path",
     "hats",
+    "make_level",
+    "newton_step",
     "own_rows",
     "path_is_compiled",
     "power_of",
     "ratio",
     "refinement",
     "solve",
+    "still_moving",
     "total",
+    "trusted",
     "typical_scale",
 ]

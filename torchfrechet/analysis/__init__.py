@@ -2,8 +2,11 @@
 
 from ._components import principal_components
 from ._distances import pairwise_distances
+from ._input import find_wild as find_wild
+from ._input import is_list as is_list
 from ._kmeans import find_clusters as find_clusters
 from ._kmeans import frechet_kmeans
 from ._loss import RegistrationLoss
+from ._nearest import nearest
 
-__all__ = ["RegistrationLoss", "frechet_kmeans", "pairwise_distances", "principal_components"]
+__all__ = ["RegistrationLoss", "frechet_kmeans", "nearest", "pairwise_distances", "principal_components"]

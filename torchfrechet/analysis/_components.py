@@ -1,12 +1,13 @@
 """The main ways in which aligned curves differ: in timing, and in amplitude."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._checks import at_least_float32, check_integer
+from .._checks import at_least_float32, check_integer, with_channels
 from ..averaging import Alignment
+from ._input import find_wild
 
 _MOST_ROUNDS, _TOLERANCE = 200, 1e-4
 """Gaps are filled until they move by under this share of the curves' spread in a round."""
@@ -52,7 +53,8 @@ def principal_components(result: Alignment, k: int) -> PrincipalComponents:
     """The first `k` principal components of the warps, and those of the aligned curves.
 
     Every curve counts alike, and is measured from the mean of its own group. Masked samples are filled from the modes
-    themselves. No gradient flows through.
+    themselves. A curve a thousand times larger than most is left out with a warning, and its scores are NaN. No gradient
+    flows through.
 
     Args:
         result: What `frechet_mean`, `register` or the like returned.
@@ -68,7 +70,9 @@ def principal_components(result: Alignment, k: int) -> PrincipalComponents:
     if not isinstance(result, Alignment):
         raise TypeError(f"result must be an Alignment, as frechet_mean returns, got {type(result).__name__}")
     check_integer("k", k, 1)
-    (batch, length), count = result.positions.shape, len(result.groups.unique())
+    sound = ~find_wild(at_least_float32(with_channels(result.aligned.detach())).nan_to_num(0), "they are left out")
+    groups = result.groups[sound]
+    batch, length, count = len(groups), result.positions.shape[1], len(groups.unique())
     if k > min(batch - count, length):
         raise ValueError(
             f"k must be at most {min(batch - count, length)} for {batch} curves of {length} samples "
@@ -82,7 +86,13 @@ def principal_components(result: Alignment, k: int) -> PrincipalComponents:
     span = float(time[-1] - time[0]) * sampling.intervals(length) / (length - 1)
     delays = (result.positions - grid) * span
     with torch.no_grad(), torch.autocast(delays.device.type, enabled=False):
-        return PrincipalComponents(*(_components(data, result.groups, means, k) for data in (delays, result.aligned)))
+        found = [_components(data[sound], groups, means, k) for data in (delays, result.aligned)]
+    return PrincipalComponents(*(replace(one, scores=_spread(one.scores, sound)) for one in found))
+
+
+def _spread(scores: Tensor, sound: Tensor) -> Tensor:
+    """A row for every curve."""
+    return scores.new_full((len(sound), scores.shape[1]), torch.nan).masked_scatter(sound[:, None], scores)
 
 
 def _components(data: Tensor, groups: Tensor, means: int | None, k: int) -> Components:

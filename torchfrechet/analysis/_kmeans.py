@@ -1,18 +1,20 @@
 """k-means in which curves are compared, and averaged, after alignment."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._checks import at_least_float32, check_integer, with_channels
-from ..averaging import Alignment, ConvergenceWarning, Curves, frechet_mean
-from ..warps import Warp
-from ._distances import cost_matrix, rescale
-from ._input import plain_curves
+from .._checks import check_integer
+from .._core import Groups
+from ..averaging import Alignment, ConvergenceWarning, Curves, Problem, Solution, frechet_mean, make_problem
+from ..warps import Warp, fill_gaps
+from ._curves import CurveSet, join, prepare
+from ._distances import distance_matrix, solve_pairs
+from ._input import find_wild, warn_if_gradient
 from ._pairs import PairSolver
-from ._scales import Scale, finest_scale, pyramid
+from ._result import as_alignment
 
 SAMPLE, SAMPLE_PER_CLUSTER = 32, 4  # all pairs among a sample of the curves are solved, to choose the first centres
 STARTS, MEDOID_ROUNDS = 32, 5  # on that matrix a start costs almost nothing
@@ -21,16 +23,25 @@ TOLERANCE = 2e-3  # the share of the total cost that a round must gain; less is 
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each curve's nearest centre, `(batch,)`; the centres, `(k, ...)`; and the sum of the squared distances."""
-
-    labels: Tensor
-    centres: Tensor
-    inertia: float
+    labels: Tensor  # (batch,), each curve's nearest centre
+    centres: Tensor  # (k, ...), NaN where none of a cluster's curves was observed
+    inertia: float  # the sum of the squared distances
     iterations: int
+    stop_reason: str
+    counted: Tensor  # (batch,), False for a curve that had no say: a wild one, or one that was never observed
+    theta: Tensor  # (batch, n_params), as an `Alignment` has it
 
 
 def frechet_kmeans(
-    curves: Curves, k: int, *, timing: float = 0.0, warp: Warp | None = None, seed: int = 0, max_iterations: int = 50
+    curves: Curves,
+    k: int,
+    *,
+    timing: float = 0.0,
+    warp: Warp | None = None,
+    mask: Curves | None = None,
+    time: Curves | None = None,
+    seed: int = 0,
+    max_iterations: int = 50,
 ) -> Alignment:
     """Sort curves into `k` clusters by their shape, and align each cluster to its own mean.
 
@@ -40,19 +51,23 @@ def frechet_kmeans(
         curves: `(batch, length)` or `(batch, channels, length)`. Channels share one warp. In a list, curves may
             differ in length, as for `frechet_mean`.
         k: The number of clusters. None is left empty.
-        timing: The price of a warp, as for `RegistrationLoss`.
-        warp: The family of warps. By default the clusters use that of `pairwise_distances`, and the final alignment
-            that of `frechet_mean`.
+        timing: The price of a warp, as for `RegistrationLoss`. The means pay it too, and become plain averages as it
+            grows. At 0 they are those of `frechet_mean`; above, `landmark_error` is NaN.
+        warp: The family of warps. By default that of `pairwise_distances`, and for the means at a `timing` of 0 that
+            of `frechet_mean`.
+        mask: True where a sample was observed, as for `frechet_mean`.
+        time: Of the samples, as for `frechet_mean`.
         seed: Chooses the first centres. The global random state is left alone.
         max_iterations: A limit on the rounds of assigning and averaging.
 
     Returns:
-        `frechet_mean(curves, groups=clusters)`: its `groups` are the clusters, 0 to `k` − 1, and its `mean` has a row
-        for each. No gradient flows through it.
+        An `Alignment` whose `groups` are the clusters, 0 to `k` − 1, and whose `mean` has a row for each. Its
+        `iterations` and `stop_reason` are those of the rounds. No gradient flows through it.
 
     Warns:
         ConvergenceWarning: If the clusters were still changing at the limit.
         AlignmentWarning: If some curves could not be aligned with their cluster: see the result's `misaligned`.
+        UserWarning: If a curve is a thousand times larger than most. It joins a cluster with a weight of zero.
 
     Example:
         >>> time, centres = torch.linspace(0, 1, 64), torch.tensor([[0.4], [0.6], [0.45], [0.55]])
@@ -60,47 +75,81 @@ def frechet_kmeans(
         >>> frechet_kmeans(bumps, 2).groups
         tensor([0, 0, 1, 1])
     """
-    curves = plain_curves(curves, "curves", PairSolver(warp, timing).warp.sampling)
-    clusters = find_clusters(curves, k, timing=timing, warp=warp, seed=seed, max_iterations=max_iterations)
-    return frechet_mean(curves, groups=clusters.labels, warp=warp)
+    options = {"timing": timing, "warp": warp, "mask": mask, "time": time}
+    found = find_clusters(curves, k, seed=seed, max_iterations=max_iterations, **options)  # type: ignore[arg-type]
+    weights = None if found.counted.all() else found.counted
+    with torch.no_grad():
+        if timing:
+            problem = make_problem(curves, PairSolver(warp, timing).warp, mask, weights, found.labels, time)
+            result = as_alignment(problem, Solution(found.theta, None, found.iterations, found.stop_reason))
+        else:
+            result = frechet_mean(curves, groups=found.labels, warp=warp, mask=mask, weights=weights, time=time)
+    reason = found.stop_reason if result.converged else result.stop_reason
+    converged = result.converged and found.stop_reason != "iteration limit"
+    return replace(result, iterations=found.iterations, stop_reason=reason, converged=converged)
 
 
 def find_clusters(
-    curves: Tensor, k: int, *, timing: float, warp: Warp | None, seed: int, max_iterations: int
+    curves: Curves,
+    k: int,
+    *,
+    timing: float,
+    warp: Warp | None,
+    seed: int,
+    max_iterations: int,
+    mask: Curves | None = None,
+    time: Curves | None = None,
 ) -> Clusters:
-    """Lloyd's rounds from the best medoids of a sample. Clusters are numbered in the order of their first curves."""
+    """Clusters are numbered in the order of their first curves."""
     check_integer("k", k, 1)
     check_integer("seed", seed, 0)
     check_integer("max_iterations", max_iterations, 1)
-    if k > len(curves):
-        raise ValueError(f"k must be at most the number of curves, {len(curves)}, got {k}")
-    solver, values, unit = rescale(PairSolver(warp, timing), at_least_float32(with_channels(curves)))
-    generator, rows = torch.Generator().manual_seed(int(seed)), torch.arange(len(values) + k, device=values.device)
-    members, slots = rows[:-k], rows[-k:]
-    with torch.autocast(values.device.type, enabled=False):
-        centres, labels, total = _first_centres(solver, values, k, generator), torch.full_like(members, -1), torch.inf
+    solver = PairSolver(warp, timing)
+    problem = make_problem(curves, solver.warp, mask, time=time)
+    warn_if_gradient(problem.curves, "curves", stacklevel=4)
+    problem = replace(problem, curves=problem.curves.detach())
+    counted = (problem.groups.weights > 0) & ~find_wild(problem.curves, "they have no say in the clusters")
+    rows = counted.nonzero()[:, 0]
+    if k > len(rows):
+        raise ValueError(f"k must be at most the number of curves that count, {len(rows)}, got {k}")
+
+    with torch.no_grad(), torch.autocast(problem.curves.device.type, enabled=False):
+        members = prepare(problem.curves, None, problem.mask, solver.warp)
+        centres = _first_centres(solver, members.take(rows), k, torch.Generator().manual_seed(int(seed)))
+        labels = torch.full_like(counted, -1, dtype=torch.long)
+        inertia = torch.inf
+        reason = "iteration limit"
         for iteration in range(1, max_iterations + 1):
-            scales = pyramid(finest_scale(torch.cat([values, centres]), solver.warp.sampling))
-            before, total_before = labels, total
-            labels, total = _assign(cost_matrix(solver, scales, members, slots), values, centres)
-            if labels.equal(before) or total >= (1 - TOLERANCE) * total_before:
+            before, inertia_before = labels, inertia
+            labels, inertia, centres = _assign(distance_matrix(solver, members, centres), members, centres, counted)
+            groups = Groups(labels, problem.groups.weights, k).reweighted(counted.to(problem.curves.dtype))
+            every = torch.arange(len(labels), device=labels.device)
+            theta = groups.centred(solve_pairs(solver, centres, labels, members, every)[0])
+            if labels[rows].equal(before[rows]) or inertia >= (1 - TOLERANCE) * inertia_before:
+                reason = "stable clusters"
                 break
             if iteration < max_iterations:
-                centres = _aligned_means(solver, scales, labels, k)
+                centres = _means(replace(problem, groups=groups).align(theta))
         else:
             message = f"the clusters were still changing after max_iterations={max_iterations} rounds"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    order = torch.full_like(slots, len(values)).scatter_reduce(0, labels, members, "amin").argsort()
-    centres = (centres[order] * unit).view(k, *curves.shape[1:])
-    return Clusters(order.argsort()[labels], centres, total * unit * unit, iteration)
+    order = labels.new_full((k,), len(labels)).scatter_reduce(0, labels[rows], rows, "amin").argsort()
+    means = centres.values if centres.mask is None else centres.values.where(centres.mask, torch.nan)
+    means = means[order].view(k, *problem.given.shape[1:])
+    return Clusters(order.argsort()[labels], means, inertia, iteration, reason, counted, theta)
 
 
-def _first_centres(solver: PairSolver, curves: Tensor, k: int, generator: torch.Generator) -> Tensor:
-    drawn = torch.randperm(len(curves), generator=generator, device="cpu")[: max(SAMPLE, SAMPLE_PER_CLUSTER * k)]
-    sample = curves[drawn]
-    scales = pyramid(finest_scale(sample, solver.warp.sampling))
-    costs = cost_matrix(solver, scales, torch.arange(len(sample), device=sample.device))
-    return sample[_medoids(costs.cpu(), k, generator)]
+def _first_centres(solver: PairSolver, curves: CurveSet, k: int, generator: torch.Generator) -> CurveSet:
+    """The best medoids of a sample."""
+    drawn = torch.randperm(len(curves.values), generator=generator, device="cpu")[: max(SAMPLE, SAMPLE_PER_CLUSTER * k)]
+    sample = curves.take(drawn)
+    return sample.take(_medoids(_costs(distance_matrix(solver, sample)), k, generator))
+
+
+def _costs(distances: Tensor) -> Tensor:
+    """The squares, where they cannot overflow. Curves that share no sample count as the farthest apart."""
+    costs = distances.cpu().double().square()
+    return costs.where(~costs.isnan(), costs.nan_to_num(0).max())
 
 
 def _medoids(costs: Tensor, k: int, generator: torch.Generator) -> Tensor:
@@ -115,22 +164,21 @@ def _medoids(costs: Tensor, k: int, generator: torch.Generator) -> Tensor:
     return medoids[costs[medoids].amin(1).sum(1).argmin()]
 
 
-def _assign(costs: Tensor, curves: Tensor, centres: Tensor) -> tuple[Tensor, float]:
-    """Each curve's nearest centre, and the total cost. A centre that is left alone moves to the worst placed curve."""
-    (own, labels), k = costs.min(1), len(centres)
-    for empty in (labels.bincount(minlength=k) == 0).nonzero()[:, 0]:
-        spared = own.where(labels.bincount(minlength=k)[labels] > 1, -1).argmax()
-        labels[spared], own[spared], centres[empty] = empty, 0, curves[spared]
-    return labels, float(own.sum())
+def _assign(distances: Tensor, curves: CurveSet, centres: CurveSet, counted: Tensor) -> tuple[Tensor, float, CurveSet]:
+    """Each curve's nearest centre, the total cost, and the centres: one left alone moves to the worst placed curve."""
+    k = len(centres.values)
+    counts = counted.cpu()
+    labels = distances.nan_to_num(torch.inf).argmin(1).cpu()
+    own = _costs(distances.where(counted[:, None], 0)).gather(1, labels[:, None])[:, 0]
+    for empty in (labels[counts].bincount(minlength=k) == 0).nonzero()[:, 0]:
+        spared = own.where(counts & (labels[counts].bincount(minlength=k)[labels] > 1), -1).argmax()
+        labels[spared] = empty
+        own[spared] = 0
+        centres = join(centres, curves.take(spared[None])).take(torch.arange(k, device="cpu").index_fill(0, empty, k))
+    return labels.to(distances.device), float(own.sum()), centres
 
 
-def _aligned_means(solver: PairSolver, scales: list[Scale], labels: Tensor, k: int) -> Tensor:
-    """Each cluster's mean in its curves' average timing. They are aligned to the last `k` rows of the scales."""
-    finest, n, sizes = scales[-1], len(labels), labels.bincount(minlength=k)[:, None]
-    sums, drift = torch.zeros_like(finest.curves[n:]), finest.curves.new_zeros(k, solver.warp.n_params)
-    for rows in torch.arange(n, device=labels.device).split(solver.chunk(finest)):
-        theta, _ = solver.solve(scales, torch.stack([rows, n + labels[rows]]))
-        sums.index_add_(0, labels[rows], finest.warped(rows, solver.moves(finest, theta)))
-        drift.index_add_(0, labels[rows], theta)
-    means = finest_scale(sums / sizes[..., None], finest.sampling)
-    return means.warped(torch.arange(k, device=labels.device), solver.moves(means, -drift / sizes))
+def _means(aligned: Problem) -> CurveSet:
+    means, weight = aligned.means()
+    mask = None if aligned.mask is None else weight > 0
+    return prepare(means if mask is None else fill_gaps(means, mask), None, mask, aligned.warp)

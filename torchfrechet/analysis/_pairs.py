@@ -1,38 +1,53 @@
-"""The best warp between two curves, for many pairs at once.
+"""The best warp between two curves, for many pairs at once: the core's start and steps, on the cost of `_cost`."""
 
-The cost of a warp φ between curves x and y is D · (1 + `STIFFNESS` · R) + timing · S. D is the mean square of
-x ∘ φ − y and of y ∘ φ⁻¹ − x: taken both ways it is symmetric, and no wave can be squeezed out of sight. R is the mean
-square of the velocity's slope, and S that of φ(t) − t and φ⁻¹(t) − t.
-"""
-
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._checks import check_number
+from .._core import Level, Match, PairTable, adapted, basis_of, follow_path, newton_step, still_moving, trusted
 from ..warps import DiffeomorphicWarp, Warp, check_warp
-from ._descent import descend, newton_step
-from ._scales import Scale
+from ._cost import STIFFNESS, Cost, Expansion
+from ._curves import CHUNK_SAMPLES, CurveSet, sizes
 
-STIFFNESS = 0.5
-"""What a warp must gain to be worth its roughness. As a factor it has no unit, and a perfect fit costs nothing."""
+LEFT = 0.2
+"""The share of a pair's squared difference that its path expects to leave, and so takes for noise."""
 
-SEARCHED = ((0, -0.09, 0.09, -0.18, 0.18, -0.27, 0.27, -0.36, 0.36), (0, -0.1, 0.1))
-"""The sizes, in windows, of the two smoothest modes that are tried first. They are about a coarsest blur apart."""
+BLURRED_STEPS, REACH = 2, 0.1
+"""So many steps on blurred curves reach the basin of the curves themselves. None moves a point by more windows."""
 
-STEEPEST = 5.0  # slopes of e^±5 hide nothing that a steeper warp would find, and the flow's cost grows with this
-KNOTS_PER_PARAMETER, LEAST_KNOTS = 8, 64  # straight lines between them follow a typical warp to 2e-4 of the window
-COARSE_STEPS = 2  # a coarse scale need only reach the next one's basin
-SAMPLES_PER_CHUNK = 2**19  # bounds the memory that many pairs take
-SEARCH_SAMPLES = 1024  # the search needs as much for a short curve as the steps do for one of this length
+STEEPEST = 5.0
+"""Slopes of e^±5 hide nothing that a steeper warp would find, and the flow's cost grows with this."""
+
+LEAST_CURVATURE = 0.2
+"""Powell's bound on how far one step may lower the curvature along it."""
+
+RIGID = 1e20
+"""A price of timing that allows no warp at all, and still fits in float32."""
+
+LEAST_SAMPLES = 1024
+"""The start needs as much memory for a short curve as the steps do for one of this length."""
+
+
+class Effort(NamedTuple):
+    steps: int  # the most that a pair takes
+    samples: float  # its cost is resolved as finely as a mean square of so many independent samples is known
+
+
+USUAL = Effort(8, 100.0)
+POLISHED = Effort(200, 1e9)
+
+
+class Found(NamedTuple):
+    theta: Tensor  # (n, p), which warps the first of a pair onto the second
+    distances: Tensor  # (n,), the roots of the costs. NaN where the two were nowhere both observed
+    steps: int
+    converged: bool
 
 
 class PairSolver:
-    """A search, Gauss-Newton steps on blurred curves, then descent. A pair does not depend on the other pairs.
-
-    Pairs are `(2, n)` row numbers in a `Scale`. θ warps the first of a pair onto the second.
-    """
+    """Pairs come as a `CurveSet` in which row j and row n + j are partners. A pair does not depend on the others."""
 
     def __init__(self, warp: Warp | None, timing: float) -> None:
         self.warp = DiffeomorphicWarp(8, integrator="fast", stretch_ends=True) if warp is None else warp
@@ -40,96 +55,96 @@ class PairSolver:
         check_number("timing", timing, 0, inclusive=True)
         self.timing = float(timing)
 
+    def chunk(self, *sets: CurveSet) -> int:
+        """How many pairs of these curves to solve at once."""
+        width = max(LEAST_SAMPLES, *(one.values.shape[-1] for one in sets))
+        return max(CHUNK_SAMPLES // (sets[0].values.shape[1] * width), 1)
+
     @torch.inference_mode()  # its many small operations then skip autograd's bookkeeping
-    def solve(
-        self, scales: Sequence[Scale], pairs: Tensor, tolerance: float = 3e-4, steps: int = 7
-    ) -> tuple[Tensor, Tensor]:
-        """θ, `(n, n_params)`, and its cost. A pair stops when a step promises less than `tolerance` of its cost."""
-        # The search finds distant waves, but can take one cycle of an oscillation for the next: start from no warp too
-        searched = self._best(scales[0], pairs, self._candidates(scales[0].curves)[None])
-        still, penalty, twice = torch.zeros_like(searched), self._penalty(searched), pairs.repeat(1, 2)
-        theta = torch.cat([still, searched])
-        for scale in scales[:-1]:
-            for _ in range(COARSE_STEPS):  # taken on trust: blurred curves are nearly linear in the warp
-                _, gradient, hessian = self._expand(scale, twice, penalty, theta)
-                theta = self._limit(theta + newton_step(gradient, hessian))
-        theta = self._best(scales[-1], pairs, torch.stack([still, *theta.chunk(2)], 1))
+    def solve(self, curves: CurveSet, effort: Effort = USUAL, *, skip_gaps: bool = True) -> Found:
+        """Each pair is solved in a unit of its own size. The caller's could overflow when squared."""
+        sampling = self.warp.sampling
+        unit = sizes(curves.values).view(2, -1).amax(0)
+        units = unit.repeat(2)[:, None, None]
+        cost = Cost(self.warp, (self.timing / unit / unit).clamp(max=RIGID))
+        level = curves.level._replace(values=curves.level.values / units)
+        columns = torch.full_like(curves.lengths, level.values.shape[-1])
+        blurred = PairTable.of(level.values, columns, level.seen, sampling, skip_gaps=skip_gaps)
+        table = PairTable.of(curves.values / units, curves.lengths, curves.mask, sampling, skip_gaps=skip_gaps)
 
-        def expand(rows: Tensor, at: Tensor, curvature: bool) -> tuple[Tensor, ...]:
-            return self._expand(scales[-1], pairs.index_select(1, rows), penalty, at, curvature)
+        # The path finds distant waves, but knows no price of timing and can mistake a cycle: start from no warp too
+        pairs = torch.arange(len(unit), device=unit.device)
+        far = self._limit(self._along_path(level))
+        still = torch.zeros_like(far)
+        theta = torch.cat([still, far])
+        for _ in range(BLURRED_STEPS):  # taken on trust: blurred curves are nearly linear in the warp
+            theta = self._limit(theta + _step(cost, cost.expand(blurred, pairs.repeat(2), theta))[0])
+        tried = torch.cat([still, theta])
+        best = cost.value(table, pairs.repeat(3), tried).nan_to_num(torch.inf).view(3, -1).argmin(0)
+        found = self._descend(cost, table, tried[best * len(pairs) + pairs], effort)
+        return found._replace(distances=found.distances * unit)
 
-        return descend(expand, self._limit, theta, tolerance, steps)
+    def _along_path(self, level: Level) -> Tensor:
+        """θ of the best path. A path treats its two curves unalike, so their values decide which is the template."""
+        first, second = level.values.chunk(2)
+        gaps = (first - second).flatten(1)
+        swapped = gaps.gather(1, gaps.abs().argmax(1, keepdim=True)) < 0
+        rows = torch.arange(len(gaps), device=gaps.device)
+        templates = level.take(rows + len(rows) * swapped[:, 0])
+        curves = level.take(rows + len(rows) * ~swapped[:, 0])
 
-    def chunk(self, finest: Scale) -> int:
-        """How many pairs to solve at once."""
-        _, channels, length = finest.curves.shape
-        return max(SAMPLES_PER_CHUNK // (channels * max(length, SEARCH_SAMPLES)), 1)
+        # At this noise the path's price for a bend is the cost's
+        noise = (STIFFNESS * LEFT * gaps.square().sum(1) / first.shape[-1] + 1e-14)[:, None, None]
+        variance, centre = torch.var_mean(curves.values, -1, correction=0, keepdim=True)
+        basis = basis_of(self.warp, first.shape[-1], first)
+        theta = basis.theta(follow_path(basis, Match(curves, templates, noise, centre, variance), None)[0])
+        return theta.where(~swapped, -theta).nan_to_num(0, 0, 0)
 
-    def moves(self, scale: Scale, theta: Tensor) -> Tensor:
-        """φ_θ as `Scale` takes it."""
-        knots = self._grid(scale, theta)
-        return self.warp.sketch(knots, theta) - knots
-
-    def cost(self, scale: Scale, pairs: Tensor, theta: Tensor) -> Tensor:
-        """The cost of `theta`, `(n,)`, differentiable in the curves."""
-        moves = self.moves(scale, torch.cat([theta, -theta]))
-        return self._total(scale.misfit(pairs.flatten(), pairs.flip(0).flatten(), moves), theta, moves)
-
-    def _candidates(self, like: Tensor) -> Tensor:
-        """A grid of large, smooth warps, `(candidates, n_params)`."""
-        modes = self.warp.modes(like)[: len(SEARCHED)]
-        amounts = torch.cartesian_prod(*(like.new_tensor(sizes) for sizes in SEARCHED[: len(modes)]))
-        return self._limit(amounts.view(-1, len(modes)) @ (modes / modes.abs().amax(1, keepdim=True)))
-
-    def _best(self, scale: Scale, pairs: Tensor, tried: Tensor) -> Tensor:
-        """For each pair, the cheapest of its warps in `tried`, `(n or 1, candidates, n_params)`."""
-        n, count = pairs.shape[1], tried.shape[1]
-        moves = self.moves(scale, torch.cat([tried, -tried]).flatten(0, 1)).unflatten(0, (2, -1, count))
-        every, each = pairs.repeat_interleave(count, 1), moves.expand(-1, n, -1, -1).flatten(0, 2)
-        misfit = scale.pull(every.flatten(), every.flip(0).flatten(), each, self.warp.uses_kernels(tried))[0]
-        costs = self._total(misfit.view(2, n, count), tried, moves)[0]
-        return tried.take_along_dim(costs.argmin(1)[:, None, None], 1)[:, 0]
-
-    def _total(self, misfit: Tensor, theta: Tensor, moves: Tensor) -> Tensor:
-        """The cost, from the misfits and the moves of θ and of −θ along their first axis."""
-        factor = 1 + ((theta @ self._penalty(theta)) * theta).sum(-1)
-        return _both_ways(misfit) * factor + self.timing * _both_ways(moves.square().mean(-1))
-
-    def _expand(
-        self, scale: Scale, pairs: Tensor, penalty: Tensor, theta: Tensor, curvature: bool = True
-    ) -> tuple[Tensor, ...]:
-        """The cost, half its gradient in θ and, with `curvature`, half its Gauss-Newton matrix."""
-        both = torch.cat([theta, -theta])
-        knots = self._grid(scale, both)
-        positions, jacobian = self.warp.linearize(knots, both)
-        moves, compiled = positions - knots, self.warp.uses_kernels(theta)
-        misfit, force, stiffness = scale.pull(pairs.flatten(), pairs.flip(0).flatten(), moves, compiled)
-        misfit, bending = _both_ways(misfit), theta @ penalty
-        factor, price = 1 + (bending * theta).sum(1), self.timing / moves.shape[1]
-        cost, factors = misfit * factor, torch.cat([factor, factor])[:, None]
-        if self.timing:
-            cost = cost + price * _both_ways(moves.square().sum(1))
-        there, back = (jacobian * force.mul_(factors).add_(moves, alpha=price)[:, None]).sum(2).chunk(2)
-        gradient = torch.addcmul((there - back) / 2, misfit[:, None], bending)
-        if not curvature:
-            return cost, gradient
-        hessian = _both_ways((jacobian * stiffness.mul_(factors).add_(price)[:, None]) @ jacobian.mT)
-        return cost, gradient, hessian.addcmul_(misfit[:, None, None], penalty)
+    def _descend(self, cost: Cost, table: PairTable, theta: Tensor, effort: Effort) -> Found:
+        """Only steps that lower the cost are kept. Pairs leave as they converge."""
+        pairs = torch.arange(len(theta), device=theta.device)
+        here = cost.expand(table, pairs, theta)
+        costs = here.cost.clone()
+        step_size = torch.ones_like(theta[:, :1])
+        for count in range(effort.steps + 1):
+            step, gain = _step(cost, here)
+            going = still_moving(effort.samples * step_size[:, 0] * gain / here.cost).nonzero()[:, 0]
+            if not len(going) or count == effort.steps:
+                break
+            if len(going) < len(pairs):
+                pairs, step, step_size = pairs[going], step[going], step_size[going]
+                here = Expansion._make(part[going] for part in here)
+            start = theta[pairs]
+            trial = self._limit(start + step_size * step)
+            there = cost.expand(table, pairs, trial, here.curvature)
+            better = (there.cost < here.cost)[:, None]
+            curvature = _learn(here.curvature, trial - start, here.force - there.force)
+            here = Expansion(there.cost.fmin(here.cost), there.force.where(better, here.force), curvature)
+            step_size = adapted(step_size, ~better)
+            theta[pairs] = trial.where(better, start)
+            costs[pairs] = here.cost
+        return Found(theta, costs.sqrt(), count, not len(going))
 
     def _limit(self, theta: Tensor) -> Tensor:
         return theta * (STEEPEST / self.warp.steepness(theta)).clamp_(max=1)[:, None]
 
-    def _penalty(self, like: Tensor) -> Tensor:
-        """The matrix of `STIFFNESS` · R, which is quadratic in θ."""
-        strain = self.warp.strain(torch.eye(self.warp.n_params, dtype=like.dtype, device=like.device))
-        return strain @ strain.T * (STIFFNESS / max(strain.shape[1], 1))
 
-    def _grid(self, scale: Scale, theta: Tensor) -> Tensor:
-        knots = min(scale.cells + 1, max(KNOTS_PER_PARAMETER * self.warp.n_params, LEAST_KNOTS))
-        return torch.linspace(0, 1, knots, dtype=theta.dtype, device=theta.device).expand(len(theta), -1)
+def _step(cost: Cost, here: Expansion) -> tuple[Tensor, Tensor]:
+    """The step, and how much a full one promises to gain."""
+    full = newton_step(here.force, here.curvature).nan_to_num_(0, 0, 0)
+    return full * trusted(full, cost.effects, REACH), (full * here.force).sum(1)
 
 
-def _both_ways(values: Tensor) -> Tensor:
-    """The mean of the rows for θ and of those for −θ, which follow them."""
-    there, back = values.chunk(2)
-    return there.lerp(back, 0.5)
+def _learn(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """The BFGS update for a `step` that brought this `change` of the gradient, damped to stay positive.
+
+    Gauss-Newton takes the slopes of noise for curvature, and alone would creep towards the minimum of noisy curves.
+    """
+    expected = (curvature * step[:, None]).sum(2)
+    modelled = (expected * step).sum(1, keepdim=True)
+    seen = (change * step).sum(1, keepdim=True)
+    kept = seen.maximum(LEAST_CURVATURE * modelled)
+    change = change.lerp(expected, ((kept - seen) / (modelled - seen)).nan_to_num_(0, 0, 0))
+    gained = change * kept.rsqrt()
+    lost = expected * modelled.rsqrt()
+    return curvature.addcmul(gained[:, None], gained[..., None]).addcmul_(lost[:, None], lost[..., None], value=-1)

@@ -4,11 +4,15 @@ from .._core import path_is_compiled as solver_is_compiled  # noqa: F401
 from ._api import find_warps as find_warps
 from ._api import frechet_mean, procrustes_mean, register
 from ._default import place_on as place_on
+from ._finish import finish as finish
 from ._input import TRANSPOSE as TRANSPOSE
 from ._input import Curves as Curves
 from ._input import gather_curves as gather_curves
 from ._input import looks_transposed as looks_transposed
+from ._input import make_problem as make_problem
+from ._problem import Problem as Problem
 from ._problem import Solution as Solution
+from ._problem import Templates as Templates
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
 from ._running import RunningMean
 
