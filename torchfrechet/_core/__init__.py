@@ -1,6 +1,6 @@
 """The one solver that all aligning stands on: a start, a model, a step, learning from sums, and gradients."""
 
-from .basis import basis_of
+from .basis import Basis
 from .family import count_splines, refinement
 from .groups import CHUNK_SAMPLES, Groups, Rows, ratio, total
 from .misfit import PairTable
@@ -28,7 +28,7 @@ __all__ = [
     "Task",
     "adapted",
     "as_columns",
-    "basis_of",
+    "Basis",
     "best_paths",
     "count_splines",
     "follow_path",

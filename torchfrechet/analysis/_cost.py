@@ -4,12 +4,13 @@ D is the mean square of x ∘ φ − y and of y ∘ φ⁻¹ − x: taken both wa
 sight. R is the mean square of the velocity's slope, and S that of φ(t) − t and φ⁻¹(t) − t.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core import PairTable
+from .._core import COARSEST, COLUMNS, Basis, PairTable
 from ..warps import Warp
 
 STIFFNESS = 0.5
@@ -26,20 +27,21 @@ class Expansion(NamedTuple):
 
 
 class Cost:
-    """Of the warps of one family, for pairs with these prices of `timing`, `(n,)`.
+    """Of the warps of one family. `timing` is each pair's price, `(n,)`, for all pairs of the table.
 
     Attributes:
+        basis: For the fit of a warp to a path.
         effects: `(p, knots)`, how far each parameter moves the knots, to first order.
     """
 
-    def __init__(self, warp: Warp, timing: Tensor) -> None:
+    def __init__(self, warp: Warp, like: Tensor) -> None:
         self.warp = warp
-        self.timing = timing
+        self.basis = Basis(warp, COLUMNS * COARSEST, like)
         count = max(KNOTS_PER_PARAMETER * warp.n_params, LEAST_KNOTS)
-        self._knots = torch.linspace(0, 1, count, dtype=timing.dtype, device=timing.device)
+        self._knots = torch.linspace(0, 1, count, dtype=like.dtype, device=like.device)
         # Moves are measured from these, so that θ = 0 moves nothing, not even by rounding
-        self._still, (self.effects,) = warp.linearize(self._knots[None], timing.new_zeros(1, warp.n_params))
-        strain = warp.strain(torch.eye(warp.n_params, dtype=timing.dtype, device=timing.device))
+        self._still, (self.effects,) = warp.linearize(self._knots[None], like.new_zeros(1, warp.n_params))
+        strain = warp.strain(torch.eye(warp.n_params, dtype=like.dtype, device=like.device))
         self._penalty = strain @ strain.T * (STIFFNESS / max(strain.shape[1], 1))
 
     def terms(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,18 +49,18 @@ class Cost:
         moves = self.warp.sketch(self._knots.expand(2 * len(theta), -1), torch.cat([theta, -theta])) - self._still
         return moves, self._factor(theta)
 
-    def value(self, table: PairTable, pairs: Tensor, theta: Tensor) -> Tensor:
+    def value(self, table: PairTable, timing: Tensor, pairs: Tensor, theta: Tensor) -> Tensor:
         moves, factor = self.terms(theta)
         misfit = table.pull(pairs, moves, compiled=self.warp.uses_kernels(theta))[0]
-        return total_cost(misfit, moves, factor, self.timing[pairs])
+        return total_cost(misfit, moves, factor, timing[pairs])
 
-    def expand(self, table: PairTable, pairs: Tensor, theta: Tensor, known: Tensor | None = None) -> Expansion:
+    def expand(self, table: PairTable, timing: Tensor, pairs: Tensor, theta: Tensor, known: Tensor | None = None) -> Expansion:
         """The curvature is Gauss-Newton's, unless one is `known`."""
         positions, jacobian = self.warp.linearize(self._knots.expand(2 * len(theta), -1), torch.cat([theta, -theta]))
         moves = positions - self._still
         misfit, pull, stiffness = table.pull(pairs, moves, compiled=self.warp.uses_kernels(theta))
         factor = self._factor(theta)
-        timing = self.timing[pairs]
+        timing = timing[pairs]
         cost = total_cost(misfit, moves, factor, timing)
 
         misfit = _both_ways(misfit)[:, None]
@@ -72,6 +74,12 @@ class Cost:
 
     def _factor(self, theta: Tensor) -> Tensor:
         return 1 + ((theta @ self._penalty) * theta).sum(1)
+
+
+@lru_cache(maxsize=8)
+def cost_of(warp: Warp, dtype: torch.dtype, device: torch.device) -> Cost:
+    """They are kept: making one takes as long as two steps."""
+    return Cost(warp, torch.empty(0, dtype=dtype, device=device))
 
 
 def total_cost(misfit: Tensor, moves: Tensor, factor: Tensor, timing: Tensor | float) -> Tensor:

@@ -22,7 +22,7 @@ from .._derivatives import first_order_only
 from .._padding import as_lengths, stretch_padded, within
 from ..averaging import Alignment, Solution, Templates, make_problem
 from ..warps import Warp, fill_gaps
-from ._cost import Cost, total_cost
+from ._cost import cost_of, total_cost
 from ._curves import prepare, stack
 from ._input import warn_if_transposed
 from ._pairs import POLISHED, USUAL, Found, PairSolver
@@ -154,8 +154,8 @@ class _Search(torch.autograd.Function):
 
     @staticmethod
     def forward(solver: PairSolver, values: Tensor, lengths: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-        found = _search(solver, values, lengths, mask)
-        return Cost(solver.warp, found.distances).terms(found.theta)
+        theta = _search(solver, values, lengths, mask).theta
+        return cost_of(solver.warp, values.dtype, values.device).terms(theta)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:

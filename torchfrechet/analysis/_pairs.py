@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from .._checks import check_number
-from .._core import Level, Match, PairTable, adapted, basis_of, follow_path, newton_step, still_moving, trusted
+from .._core import Level, Match, PairTable, adapted, Basis, follow_path, newton_step, still_moving, trusted
 from ..warps import DiffeomorphicWarp, Warp, check_warp
-from ._cost import STIFFNESS, Cost, Expansion
+from ._cost import STIFFNESS, Cost, Expansion, cost_of
 from ._curves import CHUNK_SAMPLES, CurveSet, sizes
 
-LEFT = 0.2
+LEFT = 0.1
 """The share of a pair's squared difference that its path expects to leave, and so takes for noise."""
 
 BLURRED_STEPS, REACH = 2, 0.1
-"""So many steps on blurred curves reach the basin of the curves themselves. None moves a point by more windows."""
+"""So many steps on blurred curves tell which start is the better. No step moves a point by more windows."""
 
 STEEPEST = 5.0
 """Slopes of e^±5 hide nothing that a steeper warp would find, and the flow's cost grows with this."""
@@ -66,7 +66,8 @@ class PairSolver:
         sampling = self.warp.sampling
         unit = sizes(curves.values).view(2, -1).amax(0)
         units = unit.repeat(2)[:, None, None]
-        cost = Cost(self.warp, (self.timing / unit / unit).clamp(max=RIGID))
+        timing = (self.timing / unit / unit).clamp(max=RIGID)
+        cost = cost_of(self.warp, unit.dtype, unit.device)
         level = curves.level._replace(values=curves.level.values / units)
         columns = torch.full_like(curves.lengths, level.values.shape[-1])
         blurred = PairTable.of(level.values, columns, level.seen, sampling, skip_gaps=skip_gaps)
@@ -74,36 +75,25 @@ class PairSolver:
 
         # The path finds distant waves, but knows no price of timing and can mistake a cycle: start from no warp too
         pairs = torch.arange(len(unit), device=unit.device)
-        far = self._limit(self._along_path(level))
+        far = self._limit(_along_path(cost.basis, level))
         still = torch.zeros_like(far)
         theta = torch.cat([still, far])
         for _ in range(BLURRED_STEPS):  # taken on trust: blurred curves are nearly linear in the warp
-            theta = self._limit(theta + _step(cost, cost.expand(blurred, pairs.repeat(2), theta))[0])
-        tried = torch.cat([still, theta])
-        best = cost.value(table, pairs.repeat(3), tried).nan_to_num(torch.inf).view(3, -1).argmin(0)
-        found = self._descend(cost, table, tried[best * len(pairs) + pairs], effort)
+            here = cost.expand(blurred, timing, pairs.repeat(2), theta)
+            theta = self._limit(theta + _step(cost, here)[0])
+        theta = _cheaper(theta, here.cost)
+        theta = self._limit(theta + _step(cost, cost.expand(blurred, timing, pairs, theta))[0])
+
+        # With no warp as a candidate, the cost never exceeds the mean squared difference
+        theta = torch.cat([still, theta])
+        theta = _cheaper(theta, cost.value(table, timing, pairs.repeat(2), theta))
+        found = self._descend(cost, table, timing, theta, effort)
         return found._replace(distances=found.distances * unit)
 
-    def _along_path(self, level: Level) -> Tensor:
-        """θ of the best path. A path treats its two curves unalike, so their values decide which is the template."""
-        first, second = level.values.chunk(2)
-        gaps = (first - second).flatten(1)
-        swapped = gaps.gather(1, gaps.abs().argmax(1, keepdim=True)) < 0
-        rows = torch.arange(len(gaps), device=gaps.device)
-        templates = level.take(rows + len(rows) * swapped[:, 0])
-        curves = level.take(rows + len(rows) * ~swapped[:, 0])
-
-        # At this noise the path's price for a bend is the cost's
-        noise = (STIFFNESS * LEFT * gaps.square().sum(1) / first.shape[-1] + 1e-14)[:, None, None]
-        variance, centre = torch.var_mean(curves.values, -1, correction=0, keepdim=True)
-        basis = basis_of(self.warp, first.shape[-1], first)
-        theta = basis.theta(follow_path(basis, Match(curves, templates, noise, centre, variance), None)[0])
-        return theta.where(~swapped, -theta).nan_to_num(0, 0, 0)
-
-    def _descend(self, cost: Cost, table: PairTable, theta: Tensor, effort: Effort) -> Found:
+    def _descend(self, cost: Cost, table: PairTable, timing: Tensor, theta: Tensor, effort: Effort) -> Found:
         """Only steps that lower the cost are kept. Pairs leave as they converge."""
         pairs = torch.arange(len(theta), device=theta.device)
-        here = cost.expand(table, pairs, theta)
+        here = cost.expand(table, timing, pairs, theta)
         costs = here.cost.clone()
         step_size = torch.ones_like(theta[:, :1])
         for count in range(effort.steps + 1):
@@ -116,7 +106,7 @@ class PairSolver:
                 here = Expansion._make(part[going] for part in here)
             start = theta[pairs]
             trial = self._limit(start + step_size * step)
-            there = cost.expand(table, pairs, trial, here.curvature)
+            there = cost.expand(table, timing, pairs, trial, here.curvature)
             better = (there.cost < here.cost)[:, None]
             curvature = _learn(here.curvature, trial - start, here.force - there.force)
             here = Expansion(there.cost.fmin(here.cost), there.force.where(better, here.force), curvature)
@@ -127,6 +117,28 @@ class PairSolver:
 
     def _limit(self, theta: Tensor) -> Tensor:
         return theta * (STEEPEST / self.warp.steepness(theta)).clamp_(max=1)[:, None]
+
+
+def _along_path(basis: Basis, level: Level) -> Tensor:
+    """θ of the best path. A path treats its two curves unalike, so their values decide which is the template."""
+    first, second = level.values.chunk(2)
+    gaps = (first - second).flatten(1)
+    swapped = gaps.gather(1, gaps.abs().argmax(1, keepdim=True)) < 0
+    rows = torch.arange(len(gaps), device=gaps.device)
+    templates = level.take(rows + len(rows) * swapped[:, 0])
+    curves = level.take(rows + len(rows) * ~swapped[:, 0])
+
+    # At this noise the path's price for a bend is the cost's
+    noise = (STIFFNESS * LEFT * gaps.square().sum(1) / first.shape[-1] + 1e-14)[:, None, None]
+    variance, centre = torch.var_mean(curves.values, -1, correction=0, keepdim=True)
+    theta = basis.theta(follow_path(basis, Match(curves, templates, noise, centre, variance), None)[0])
+    return theta.where(~swapped, -theta).nan_to_num(0, 0, 0)
+
+
+def _cheaper(theta: Tensor, costs: Tensor) -> Tensor:
+    """Of each pair's two candidates, one in each half of `theta`; the first if they are equal."""
+    first, second = theta.chunk(2)
+    return second.where(torch.gt(*costs.nan_to_num(torch.inf).chunk(2))[:, None], first)
 
 
 def _step(cost: Cost, here: Expansion) -> tuple[Tensor, Tensor]:
