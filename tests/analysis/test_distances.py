@@ -26,8 +26,10 @@ def test_one_set_gives_a_symmetric_matrix_with_a_zero_diagonal(curves):
 
 def test_chunks_bound_the_pairs_in_hand_and_change_nothing(curves, monkeypatch):
     whole, solve, sizes = pairwise_distances(curves), _pairs.PairSolver.solve, []
-    monkeypatch.setattr(_pairs, "SAMPLES_PER_CHUNK", 3 * _pairs.SEARCH_SAMPLES)
-    monkeypatch.setattr(_pairs.PairSolver, "solve", lambda *given: sizes.append(given[2].shape[1]) or solve(*given))
+    monkeypatch.setattr(_pairs, "CHUNK_SAMPLES", 3 * _pairs.LEAST_SAMPLES)
+    monkeypatch.setattr(
+        _pairs.PairSolver, "solve", lambda *given: sizes.append(len(given[1].values) // 2) or solve(*given)
+    )
     torch.testing.assert_close(pairwise_distances(curves), whole, rtol=1e-3, atol=0)
     assert sum(sizes) == 10 and max(sizes) <= 3
 

@@ -54,7 +54,9 @@ class Cost:
         misfit = table.pull(pairs, moves, compiled=self.warp.uses_kernels(theta))[0]
         return total_cost(misfit, moves, factor, timing[pairs])
 
-    def expand(self, table: PairTable, timing: Tensor, pairs: Tensor, theta: Tensor, known: Tensor | None = None) -> Expansion:
+    def expand(
+        self, table: PairTable, timing: Tensor, pairs: Tensor, theta: Tensor, known: Tensor | None = None
+    ) -> Expansion:
         """The curvature is Gauss-Newton's, unless one is `known`."""
         positions, jacobian = self.warp.linearize(self._knots.expand(2 * len(theta), -1), torch.cat([theta, -theta]))
         moves = positions - self._still

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_number
-from .._core import Level, Match, PairTable, adapted, Basis, follow_path, newton_step, still_moving, trusted
+from .._core import Basis, Level, Match, PairTable, adapted, follow_path, newton_step, still_moving, trusted
 from ..warps import DiffeomorphicWarp, Warp, check_warp
 from ._cost import STIFFNESS, Cost, Expansion, cost_of
 from ._curves import CHUNK_SAMPLES, CurveSet, sizes
