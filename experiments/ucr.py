@@ -2,7 +2,19 @@
 
     python experiments/ucr.py DIR NAME... [--seeds 0 1 2]
 
-Prints `NAME accuracy` for each set, and with several seeds `NAME mean sd`. docs/layer.md describes the recipe.
+Prints `NAME accuracy` for each set, and with several seeds `NAME mean sd`. DIR holds NAME/NAME_TRAIN.tsv and
+NAME/NAME_TEST.tsv. A seed repeats exactly on one machine; other rounding moves the figures as another seed does.
+
+Model: two default `RegistrationLayer`s in sequence.
+Loss: each layer's `InverseConsistencyLoss` within classes, plus cross-entropy on the log distances to the class means.
+Augmentation: in aligned time a curve moves towards a classmate and takes on part of another curve's residual. Warped
+    back, it gets a `RandomWarp`, a slowly varying gain and baseline, and noise.
+Training: 1200 steps of AdamW on one cycle. Batches grow from 32 to 96 with the numbers of curves and classes. Long
+    curves are shortened to 256 samples for training, and scored at full length.
+
+The recipe and the default encoder were developed by two-fold cross-validation within the training splits of the seven
+sets in docs/layer.md, mostly those of ECG200, ECGFiveDays, TwoLeadECG and CBF. Test splits were scored only once it was
+frozen. Its one later part, the averaging of curves of 512 samples or more before they are shortened, touches none.
 """
 
 import argparse

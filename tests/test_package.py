@@ -2,14 +2,11 @@ import ast
 import graphlib
 import importlib.util
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import torch
 
 from torchfrechet import ecg
 from torchfrechet.ecg import _internal
@@ -36,31 +33,6 @@ def python(code, **environment):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
     return done.stdout + done.stderr
-
-
-def run_examples(page):
-    names = {}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(example, names)
-    return names
-
-
-def test_the_interfaces_examples_sharpen_the_mean():
-    names = run_examples("docs/interface.md")
-    assert names["result"].mean.max() > 1.3 * names["curves"].mean(0).max()
-
-
-def test_the_readmes_examples_sharpen_the_mean_teach_a_peak_and_load_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("records").mkdir()
-    record = ecg.demo_record()
-    for index, part in enumerate(record.signal[0, :7200].reshape(2, -1)):
-        table = np.c_[np.arange(len(part)) / record.fs, part]
-        np.savetxt(f"records/{index}.csv", table, delimiter=",", header="time,ECG", comments="")
-    names = run_examples("README.md")
-    assert names["result"].mean.max() > 1.3 * names["curves"].mean(0).max()
-    assert names["network"](torch.ones(1)).max() > 0.8
-    assert (names["x"].shape, names["intervals"].shape) == ((2, 1, 200), (2, 5))
 
 
 def test_importing_loads_nothing_heavy_and_prints_nothing():

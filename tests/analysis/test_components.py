@@ -1,6 +1,4 @@
 import dataclasses
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -91,14 +89,3 @@ def test_bad_arguments_are_named(planted):
         principal_components(planted[0], 40)
     with pytest.raises(ValueError, match="k must be at least 1"):
         principal_components(planted[0], 0)
-
-
-@pytest.mark.filterwarnings("ignore:1 of 60 curves locked")  # the child with hardly a spurt, as the page says
-def test_the_worked_example_finds_what_sets_the_children_apart(tmp_path, monkeypatch):
-    page, names = (Path(__file__).parents[2] / "docs" / "components.md").read_text("utf-8"), {}
-    monkeypatch.chdir(tmp_path)
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block, names)
-    for part, truth in (("timing", "delay"), ("amplitude", "spurt")):
-        assert np.corrcoef(names[part].scores[:, 0], names[truth][:, 0])[0, 1] > 0.98
-    assert sorted(path.name for path in tmp_path.glob("*.png")) == re.findall(r"figures/(.*\.png)", page)

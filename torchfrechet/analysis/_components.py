@@ -52,13 +52,25 @@ class PrincipalComponents:
 def principal_components(result: Alignment, k: int) -> PrincipalComponents:
     """The first `k` principal components of the warps, and those of the aligned curves.
 
-    Every curve counts alike, and is measured from the mean of its own group. Masked samples are filled from the modes
-    themselves. A curve a thousand times larger than most is left out with a warning, and its scores are NaN. No gradient
-    flows through.
+    Every curve counts alike, and is measured from the mean of its own group. Look at `result.misaligned` first: one
+    such curve can make a mode. One that is a thousand times larger than most is left out with a warning, and its scores
+    are NaN. No gradient flows through.
+
+    The split is not perfect, since warps can take some height for timing. Noise shrinks them towards the identity, most
+    where curves are flat, so timing variances err low. Timing is treated as linear, so a mode scaled far beyond the
+    scores need not be an increasing warp. A mode that explains nothing is arbitrary.
+
+    Masked samples are filled from the `k` modes, as in probabilistic PCA. The modes then depend a little on `k`, and
+    `explained` is too high, since the filling has no noise.
 
     Args:
         result: What `frechet_mean`, `register` or the like returned.
         k: The number of modes of each kind: at most the number of curves less that of groups.
+
+    Returns:
+        `.timing`, of how much later each curve is than the mean, in the unit of `result.time`; and `.amplitude`, of the
+        aligned curves. Each has `modes`, `(k, ...)` with a root mean square of 1; `scores`, `(batch, k)`; their
+        `variances` and the share `explained`, `(k,)`; and `mean`. A curve is about `mean + scores @ modes`.
 
     Example:
         >>> from torchfrechet import frechet_mean

@@ -65,7 +65,8 @@ def optional(module: str, kind: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise ValueError(f'reading {kind} needs {package}: run pip install ".[formats]" in a clone') from error
+        advice = f'run pip install ".[formats]" in a clone, or pip install {package} anywhere'
+        raise ValueError(f"reading {kind} needs {package}: {advice}") from error
 
 
 @contextmanager

@@ -16,7 +16,8 @@ from .._sharing import collect
 class RecordAverager(LightningModule):
     """Write the files of `torchfrechet average` for each record of a `RecordFolder`.
 
-    `predict` also lists each record's fate in `records.csv`, and raises at the very end if any failed.
+    `predict` also lists each record's fate in `records.csv`, and raises at the very end if any failed. It logs
+    the counts `averaged`, `skipped` and `failed`.
     """
 
     def on_predict_start(self) -> None:

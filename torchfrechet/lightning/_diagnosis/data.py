@@ -32,6 +32,13 @@ _Example = tuple[np.ndarray, np.ndarray]  # the signals, and the features
 class DiagnosedRecords(LightningDataModule):
     """The records of PTB-XL that have a diagnostic superclass, in the form that a `DiagnosisClassifier` asks for.
 
+    A statement counts whatever its likelihood, and the official folds keep a patient's records together.
+
+    The raw signal is twelve leads in mV, less each lead's median, always from `records100`. Training sees a random
+    2.5 s of it, and testing averages over seven such pieces. Median and mean beats come from `ecg.MeanBeats`, from
+    0.3 s before the R peak to 0.5 s after. The features are its five intervals and eight timing features, scaled by the
+    training folds' quartiles, each with a flag for being absent.
+
     A record whose beats cannot be averaged stays, flat and without features, so that every kind of input is scored on
     the same records. A warning names it.
 

@@ -20,7 +20,9 @@ from .scores import areas, draw_curves
 class DiagnosisClassifier(LightningModule):
     """Say which of PTB-XL's superclasses NORM, MI, STTC, CD and HYP each record of a `DiagnosedRecords` has.
 
-    `validate` and `test` log each class's AUC and their mean, and draw `roc.png`. `test` also writes `diagnoses.csv`.
+    The network is the same for all inputs: four convolutions, pooled over time, and a linear head that also takes the
+    features. `fit` logs `cross_entropy`. `validate` and `test` log `<split>/<class>_auc` and their mean,
+    `<split>/macro_auc`, which are NaN if a class has no record, and draw `roc.png`. `test` also writes `diagnoses.csv`.
 
     Args:
         inputs: What the network sees of a record: its "raw" signal, its "median" beat, its Fréchet "mean" beat, or

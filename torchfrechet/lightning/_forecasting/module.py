@@ -22,12 +22,13 @@ class Forecaster(LightningModule):
     """Forecast the last 56 samples of each beat of `BeatEndings` from its first 84, with one hidden layer.
 
     `validate` and `test` log the MSE, the DTW distance and the temporal distortion index, and draw `forecasts.png`.
-    `test` also writes each beat's errors to `errors.csv`.
+    `test` also writes each beat's errors to `errors.csv`. The DTW distance is the root of the least sum of squared
+    differences along a warping path, and the index is the sum of (i − j)² along that path, over 56².
 
     Args:
         loss: `"mse"`, `"soft-dtw"` or `"registration"`.
-        timing: That of `RegistrationLoss`.
-        gamma: The softness of soft-DTW's minimum.
+        timing: That of `RegistrationLoss`. Of 0, 10, 30 and 100, the default had the least DTW distance in validation.
+        gamma: The softness of soft-DTW's minimum. The default is that of DILATE's code.
         learning_rate: The peak of Adam's one-cycle schedule.
     """
 

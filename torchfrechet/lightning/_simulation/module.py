@@ -29,7 +29,8 @@ class EstimatorComparison(LightningModule):
     """Score the Euclidean, Procrustes, smoothed Fréchet and default means of `ShiftedCurves`.
 
     `test` writes `errors.csv`, `errors.png` and `example.png`. The data cannot tell a shift that all curves share, so
-    beside the paper's `mse` there is `shape_mse`, the least error over all shifts of the estimate.
+    beside the paper's `mse` there is `shape_mse`, the least error over all shifts of the estimate. The log has
+    `mse/<sigma>/<estimator>`, the median over the replications.
     """
 
     def on_test_start(self) -> None:

@@ -28,6 +28,8 @@ _OTHER_BEATS = "theta was fitted to other beats than these: use the data setting
 class RecordBeats(LightningDataModule):
     """Windows of one length around the R peaks of one lead, smoothed, and all in one batch.
 
+    The lead is high-passed at 0.5 Hz, and cut around the maximum of each QRS.
+
     Args:
         record: The name of a WFDB record in `folder`. Without one, the demo record.
         folder: The data folder; by default `TORCHFRECHET_DATA`.

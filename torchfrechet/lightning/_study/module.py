@@ -21,7 +21,12 @@ from .figures import draw_descent
 class DescentMean(LightningModule):
     """The paper's estimator, with a row of `theta` for each beat of a `RecordBeats`. An epoch is one iteration.
 
-    `fit` stops by the ρ rule. It and `test` write `mean.npz` and `mean.png`.
+    `fit` takes steps of `AdaptiveDescent` on `FrechetLoss`, on one device, and stops by the ρ rule. It logs `loss`, the
+    paper's M; `test` adds `slope` and `euclidean_slope`, the mean's steepest slope over the median of its beats'. Both
+    write `mean.npz` and `mean.png`.
+
+    A checkpoint holds its beats. If a later version finds slightly different ones, the checkpoint's are used, with a
+    warning. If under four fifths agree, the data settings are not the checkpoint's, which is an error.
 
     Args:
         warp: "diffeomorphic" or "translation".

@@ -1,0 +1,48 @@
+"""MkDocs hooks: the README as the home page, and a page of reference for each module that reference.md lists."""
+
+import importlib
+import logging
+import re
+from pathlib import Path
+
+import griffe
+from mkdocs.structure.files import File
+
+DOCS = Path(__file__).parent
+LISTED = re.compile(r"^- `(torchfrechet[\w.]*)`", re.MULTILINE)
+MODULES = LISTED.findall((DOCS / "reference.md").read_text("utf-8"))
+
+
+class Docstrings(griffe.Extension):
+    """Two habits of our docstrings that the parser does not know: a heading `Example`, and `a, b:` for two fields."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            text = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+            obj.docstring.value = re.sub(r"(?m)^    (\w+), (\w+): ", r"    \1: See `\2`.\n    \2: ", text)
+
+
+def on_config(config):
+    config.nav.append({"API reference": ["reference.md", *(f"reference/{module}.md" for module in MODULES)]})
+
+
+def on_files(files, config):
+    readme = (DOCS.parent / "README.md").read_text("utf-8")
+    pages = {"index.md": readme.replace("](docs/", "](").replace("[MIT](LICENSE)", "MIT")}
+    for module in MODULES:
+        pages[f"reference/{module}.md"] = f"# {module}\n\n::: {module}\n"
+    for path, content in pages.items():
+        files.append(File.generated(config, path, content=content))
+
+
+def on_page_markdown(markdown, page, **_):
+    return LISTED.sub(r"- [`\1`](reference/\1.md)", markdown) if page.file.src_uri == "reference.md" else markdown
+
+
+def on_post_build(config):
+    """Fail a strict build whose reference lacks a public name."""
+    for module in MODULES:
+        html = Path(config.site_dir, "reference", f"{module}.html").read_text("utf-8")
+        for name in importlib.import_module(module).__all__:
+            if f'id="{module}.{name}"' not in html:
+                logging.getLogger("mkdocs").warning(f"the reference lacks {module}.{name}")
