@@ -69,9 +69,10 @@ def test_the_tutorial_on_averaging_keeps_the_height_and_finds_each_landmark():
 
 def test_the_tutorial_on_networks_lifts_the_accuracy_and_teaches_the_height():
     names = follow(DOCS / "tutorials/network.md")
-    assert names["accuracy"]["plain"] < 0.75 and names["accuracy"]["aligned"] > 0.9
-    heights = {name: curves.amax(1) for name, curves in names["predicted"].items()}
-    assert (heights["MSELoss"] < 1).all() and (heights["RegistrationLoss"] > 1.3).all()
+    assert names["accuracy"] == pytest.approx({"plain": 0.75, "aligned": 0.95}, abs=0.05)
+    true = names["x"][names["train"]].amax(-1).reshape(3, 10).mean(1)
+    shares = {name: curves.amax(1) / true for name, curves in names["predicted"].items()}
+    assert (shares["MSELoss"] < 0.85).all() and ((shares["RegistrationLoss"] - 1).abs() < 0.25).all()
     assert Path("network.png").is_file()
 
 
