@@ -46,6 +46,8 @@ theme:
   font: false  # nothing is fetched from the network
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -59,12 +61,12 @@ plugins:
           paths: [.]
           options:
             extensions: ["docs/_site.py:Docstrings"]
-            filters: public
+            filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
-            show_root_members_full_path: true
-            show_root_toc_entry: false
+            show_root_heading: true
             show_source: false
             docstring_section_style: list
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
