@@ -5,10 +5,11 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 from .._checks import has_values
 from ..warps import SplineWarp, Warp
+from .prior import Kinds
 from .spectra import Spectra
 from .step import invert
 
@@ -25,6 +26,10 @@ MOST_GAIN_MODES = 26
 """Half as many as a mean's largest default family has B-splines."""
 
 
+DENSE_ENTRIES = 2**16
+"""Up to this size one matrix takes samples to nodes sooner than a sum over each cell does."""
+
+
 class Basis:
     """A family of warps on curves of one length, as amplitudes of which a typical one is 1: θ = amplitudes @ modes.
 
@@ -35,8 +40,8 @@ class Basis:
         nodes: `(nodes,)`, the times of every so many samples, to the window's end or just beyond.
         moves: `(p, nodes)`, how far each mode moves them, to first order.
         strains: `(p + q, places)`, the slope of each mode's velocity.
-        gains: `(q, nodes)`, the gain's modes.
-        kinds: Four of `(p + q,)`: whether a mode moves the ends, bends, or is the gain's; and its rank in its kind.
+        gains: `(q, nodes)`, the gain's modes; `fine_gains` are the same at every sample.
+        kinds: What the prior knows of each mode.
         onto: `(nodes, p)`, which finds the amplitudes that best give some moves of the nodes.
         near: `(nodes, nodes)`, weights that average neighbouring nodes, with tails long enough to bridge any gap.
     """
@@ -55,30 +60,23 @@ class Basis:
         self.nodes = index * (self.spacing / self.sampling.intervals(length))
         onward = torch.arange(self.spacing, dtype=like.dtype, device=like.device) / self.spacing
         self._shares = torch.stack([1 - onward, onward])
+        self._hats: Tensor | None = None
+        if len(index) * length <= DENSE_ENTRIES:
+            self._hats = self.from_nodes(torch.ones_like(index).diag_embed()).contiguous()
         self.near = 1 / (1 + (index[:, None] - index) ** 4)
 
         self.moves = self.effects(self.nodes[None])[0]
         self.gains = self._gain_modes()
+        self.fine_gains = self.from_nodes(self.gains)
         strains = warp.strain(self.modes)
         self.strains = torch.cat([strains, strains.new_zeros(len(self.gains), strains.shape[1])])
 
-        index = torch.arange(self.size + len(self.gains), dtype=like.dtype, device=like.device)
-        is_end = (index < self.straight).to(like.dtype)
-        is_gain = (index >= self.size).to(like.dtype)
-        rank = (index + 1 - self.straight - is_gain * (self.size - self.straight)).clamp(min=1)
-        self.kinds = is_end, 1 - is_end - is_gain, is_gain, rank
+        self.kinds = Kinds(self.straight, self.size, len(self.gains), like)
 
         self.node_counts = self.to_nodes(torch.ones_like(self.grid)).clamp(min=0.5)
         # With fewer nodes than modes, as for very short curves, a ridge picks the smoothest
-        self.onto = self.moves.T @ invert(self.moves @ self.moves.T + 1e-12 * self.kinds[3][: self.size].diag_embed())
-
-    @property
-    def fine_moves(self) -> Tensor:
-        return self.from_nodes(self.moves)
-
-    @property
-    def fine_gains(self) -> Tensor:
-        return self.from_nodes(self.gains)
+        ridge = 1e-12 * self.kinds.rank[: self.size].diag_embed()
+        self.onto = self.moves.T @ invert(self.moves @ self.moves.T + ridge)
 
     def theta(self, amplitudes: Tensor) -> Tensor:
         return amplitudes[:, : self.size] @ self.modes
@@ -88,20 +86,22 @@ class Basis:
         zero = times.new_zeros(len(times), self.size)
         return self.modes @ self.warp.linearize(self.sampling.fold(times), zero)[1]
 
-    def jacobian(self, theta: Tensor) -> Tensor:
-        """How far each amplitude delays the aligned curves at the nodes, in the template's time: `(batch, p, nodes)`."""
+    def delays(self, amplitudes: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+        """How far each θ delays the aligned curves at the nodes, in the template's time: `(batch, p, nodes)`."""
         times = self.nodes if self.sampling.periodic else self.nodes.clamp(max=1)
-        positions, jacobian = self.warp.linearize(times.expand(len(theta), -1), -theta)
+        positions, jacobian = self.warp.linearize(times.expand(len(amplitudes), -1), -self.theta(amplitudes))
         rise = (positions - times).diff()
         rise = torch.cat([rise[:, :1], rise[:, :-1].lerp(rise[:, 1:], 0.5), rise[:, -1:]], 1)
         slopes = (1 + rise / self.nodes[1]).clamp(min=LEAST_SLOPE)
         if isinstance(self.warp, SplineWarp):
             # The same, without the jump where the field meets a free end. The B-splines sum to one
-            return self.modes @ (jacobian * ((1 + 1 / slopes) / (2 * jacobian.sum(1)))[:, None])
-        return self.modes @ (jacobian / slopes[:, None])
+            return jacobian * (weights * (slopes + 1) / (2 * slopes * jacobian.sum(1)))[:, None]
+        return jacobian * (weights / slopes)[:, None]
 
     def to_nodes(self, values: Tensor) -> Tensor:
-        """Sums, `(..., nodes)`, in which each sample is shared between its two nodes: the transpose of `from_nodes`."""
+        """Sums, `(..., nodes)`, that share each sample between its two nodes: the transpose of `from_nodes`."""
+        if self._hats is not None:
+            return linear(values, self._hats)
         cells = len(self.nodes) - 1
         if missing := cells * self.spacing - values.shape[-1]:
             values = pad(values, (0, missing))
@@ -110,6 +110,8 @@ class Basis:
 
     def from_nodes(self, values: Tensor) -> Tensor:
         """Straight lines between `values` at the nodes: `(..., length)`."""
+        if self._hats is not None:
+            return values @ self._hats
         return (values.unfold(-1, 2, 1).contiguous() @ self._shares).flatten(-2)[..., : len(self.grid)]
 
     def _gain_modes(self) -> Tensor:
@@ -132,5 +134,5 @@ def basis_of(warp: Warp, length: int, like: Tensor) -> Basis:
 def _kept(n_basis: int, periodic: bool, length: int, dtype: torch.dtype, device: torch.device) -> Basis:
     with torch.inference_mode(False):  # a later call may need gradients
         basis = Basis(SplineWarp(n_basis, periodic=periodic), length, torch.empty(0, dtype=dtype, device=device))
-        basis.spectra.log_bands(basis.spectra.angles)  # which keeps a table
+        _ = basis.spectra.bands, basis.spectra.octaves
         return basis

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 from .basis import Basis
 from .model import View, bridge_back
@@ -37,7 +37,7 @@ class _Gram(NamedTuple):
     amplitudes: Tensor  # (batch, p + q, p + q)
     mixed: Tensor  # (batch, channels, 2, p + q)
     nuisance: Tensor  # (batch, channels, 3): gain with gain, gain with offset, offset with offset
-    jacobian: Tensor  # (batch, p, nodes): the delays that all this takes the amplitudes to cause
+    pull: Tensor  # (batch, p + q): with the residuals
 
 
 class Design:
@@ -52,11 +52,12 @@ class Design:
         self._lone = lone
         self._precision = precision
         slope = derivative(shape, basis.sampling)
-        self._rows = torch.stack([slope, shape, torch.ones_like(shape)], 2) * inverse_std[:, :, None]
+        self._rows = torch.stack([slope, shape], 2)
         self._inverse_std = inverse_std
-        rows = self._rows
+        rows = torch.stack([slope, shape, torch.ones_like(shape)], 2) * inverse_std[:, :, None]
         if not lone:
-            rows = torch.cat([rows[:, :, :1] * basis.fine_moves, rows[:, :, 1:2] * basis.fine_gains, rows[:, :, 1:]], 2)
+            by_moves = rows[:, :, :1] * basis.from_nodes(basis.moves)
+            rows = torch.cat([by_moves, rows[:, :, 1:2] * basis.fine_gains, rows[:, :, 1:]], 2)
         rows = basis.spectra.filter(rows, precision.sqrt()[:, :, None])
         if lone:
             self._products = torch.cat([rows[:, :, k:] * rows[:, :, k, None] for k in range(3)], 2)
@@ -67,15 +68,13 @@ class Design:
         """Of a view whose values are the Fourier coefficients of its residuals."""
         basis, fits, spread = self._basis, view.fits, view.groups.spread
         gains = fits.gains.clamp(min=LEAST_GAIN)
-        jacobian = basis.jacobian(basis.theta(fits.amplitudes))
-        gram = (self._by_nodes if self._lone else self._shared)(view, gains, jacobian)
-
-        inverse_std = spread(self._inverse_std)
-        forces = bridge_back(view, basis.spectra.restore(view.values * spread(self._precision)) * inverse_std, basis)
-        forces = basis.to_nodes(spread(self._rows) * (forces / (inverse_std * fits.levels))[:, :, None])
-        on_slope, on_shape = (forces[:, :, :2] * gains[..., None]).sum(1, keepdim=True).unbind(2)
-        pull = torch.cat([on_slope @ gram.jacobian.mT, on_shape @ basis.gains.T], -1)[:, 0]
-        on_gain, on_offset = forces[:, :, 1:].sum(-1, keepdim=True).unbind(2)
+        forces = basis.spectra.restore(view.values * spread(self._precision)) * spread(self._inverse_std)
+        forces = bridge_back(view, forces, basis)
+        on_offset = forces.sum(-1, keepdim=True) / fits.levels
+        on_rows = basis.to_nodes(spread(self._rows) * forces[:, :, None])
+        on_gain = on_rows[:, :, 1].sum(-1, keepdim=True) / fits.levels
+        on_slope, on_shape = (on_rows * (gains / fits.levels)[..., None]).sum(1).unbind(1)
+        gram = (self._by_nodes if self._lone else self._shared)(view, gains, on_slope, on_shape)
 
         # First the offset is eliminated, and then the gain. The factors keep rounding from undoing positiveness
         gain_size, overlap, offset_size = gram.nuisance[..., None].unbind(2)
@@ -87,32 +86,36 @@ class Design:
         on_gain = on_gain - share * on_offset + GAIN_PRECISION * (1 - fits.gains)
         coupling = with_gain / gain_size
         leaks = torch.cat([with_offset / offset_size, coupling], 1).mT
-        information = gram.amplitudes - leaks @ torch.cat([with_offset, with_gain], 1)
-        pull = pull - (leaks * torch.cat([on_offset, on_gain], 1).mT).sum(2)
+        information = gram.amplitudes.baddbmm(leaks, torch.cat([with_offset, with_gain], 1), alpha=-1)
+        pull = gram.pull - (leaks * torch.cat([on_offset, on_gain], 1).mT).sum(2)
         return Equations(information, pull, on_gain / gain_size, coupling)
 
-    def _shared(self, view: View, gains: Tensor, jacobian: Tensor) -> _Gram:
+    def _shared(self, view: View, gains: Tensor, on_slope: Tensor, on_shape: Tensor) -> _Gram:
         """The group's matrix, carried to each curve's own amplitudes, and faded where that curve is not seen."""
         basis = self._basis
-        seen = basis.to_nodes(view.seen) / basis.node_counts + 1e-9
+        seen = view.counts / basis.node_counts
         weights = view.fits.levels.reciprocal()
         if seen.shape[1] > 1:
             shares = seen.mean(-1, keepdim=True)
             weights = weights * shares / shares.amax(1, keepdim=True)
             seen = seen.amax(1, keepdim=True)
         visible = (SEEN_ENOUGH * seen / seen.amax(-1, keepdim=True)).clamp(max=1).sqrt()
-        effect = (jacobian * visible) @ basis.onto
+        effect = basis.modes @ (basis.delays(view.fits.amplitudes, visible[:, 0]) @ basis.onto)
         q = len(basis.gains)
-        carry = pad(effect, (0, q, 0, q)) + pad(effect.new_ones(q), (basis.size, 0)).diag_embed()
+        carry = pad(effect, (0, q, 0, q)) + basis.kinds.is_gain.diag_embed()
         products = view.groups.spread(self._products)
         inner = products[..., :-2, :-2]
         inner = ((weights * gains.square()).mT @ inner.flatten(2)).view(-1, *inner.shape[-2:])
-        mixed = (products[..., -2:, :-2] * (weights * gains)[..., None]).flatten(1, 2) @ carry.mT
+        mixed = (products[..., -2:, :-2] * (weights * gains)[..., None]).flatten(1, 2)
+        pull = torch.cat([linear(on_slope, basis.moves), linear(on_shape, basis.gains)], 1)
+        carried = torch.cat([carry @ inner, mixed, pull[:, None]], 1) @ carry.mT.contiguous()
+        inner, mixed, pull = carried.split([inner.shape[1], mixed.shape[1], 1], 1)
         nuisance = torch.cat([products[..., -2, -2:], products[..., -1, -1:]], -1) * weights
-        return _Gram(carry @ inner @ carry.mT, mixed.unflatten(1, (-1, 2)), nuisance, effect @ basis.moves)
+        return _Gram(inner, mixed.unflatten(1, (-1, 2)), nuisance, pull[:, 0])
 
-    def _by_nodes(self, view: View, gains: Tensor, jacobian: Tensor) -> _Gram:
+    def _by_nodes(self, view: View, gains: Tensor, on_slope: Tensor, on_shape: Tensor) -> _Gram:
         modes = self._basis.gains
+        jacobian = self._basis.modes @ self._basis.delays(view.fits.amplitudes)
 
         def project(on_slope: Tensor, on_shape: Tensor) -> Tensor:
             return torch.cat([on_slope @ jacobian.mT, on_shape @ modes.T], -1)
@@ -125,4 +128,5 @@ class Design:
         )
         scaled = sums * gains[..., None]
         mixed = project(scaled[:, :, 1:3].flatten(1, 2), scaled[:, :, 3:5].flatten(1, 2))
-        return _Gram(inner, mixed.unflatten(1, (-1, 2)), sums[:, :, 3:].sum(-1), jacobian)
+        pull = project(on_slope[:, None], on_shape[:, None])[:, 0]
+        return _Gram(inner, mixed.unflatten(1, (-1, 2)), sums[:, :, 3:].sum(-1), pull)

@@ -85,7 +85,7 @@ def iterate(setting: Setting, state: State, pace: Pace | None) -> tuple[State, R
     # The prior would oscillate if it learnt from where short steps leave the curves
     scatter = sums.mean("scatter", [step.heading[:, :, None] * step.heading[:, None] for step in steps])
     posterior = sums.mean("posterior", [step.covariance for step in steps])
-    evidence = basis, sums.note("prior", state.prior), scatter, posterior, concentration
+    evidence = basis.kinds, sums.note("prior", state.prior), scatter, posterior, concentration
     prior = state.prior
     if not setting.rigid:
         prior = learn_stationary(*evidence).diag_embed() if groups.lone else learn_covariance(*evidence)
@@ -128,7 +128,7 @@ def _learn_design(setting: Setting, views: list[View], sums: Sums, concentration
 
     shapes = setting.shapes
     if shapes is None:
-        noise.learn_levels(views, sums, powers, precision, len(basis.grid))
+        noise.learn_levels(views, sums, powers, precision, seen)
         kept = concentration[:, None, None] / weight
         shapes = noise.denoise_mean(templates, power, inverse_std.square().reciprocal(), kept, basis.spectra)
     return Design(shapes, inverse_std, precision, basis, lone=lone), misfit
@@ -139,7 +139,7 @@ def _step(view: View, design: Design, precision: Tensor, misfit: Tensor, basis: 
     amplitudes = view.fits.amplitudes
     equations = design.equations(view)
     precision = view.groups.spread(precision)
-    push, stiffness = wall(basis, amplitudes, view.groups.spread(misfit))
+    push, stiffness = wall(basis.strains, amplitudes, view.groups.spread(misfit))
     force = equations.pull + push - (precision * amplitudes[:, None]).sum(2)
     covariance = invert(equations.information + stiffness + precision)
     full = (covariance * force[:, None]).sum(2)

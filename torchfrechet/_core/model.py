@@ -38,6 +38,8 @@ class View:
     fits: Fits
     values: Tensor  # (batch, channels, length): aligned; then residuals; then their Fourier coefficients
     seen: Tensor  # (batch, 1 or channels, length), from 0 to 1
+    counts: Tensor  # (batch, 1 or channels, nodes): `seen`, summed at each node
+    nearby: Tensor  # the same, summed over each node's neighbours
 
 
 class Sums:
@@ -65,20 +67,22 @@ class Sums:
 
 
 def align(task: Task, basis: Basis, fits: Fits, rows: Rows, *, hold_ends: bool) -> View:
-    """`task` may hold its curves at a higher rate than the basis. With `hold_ends` they count beyond their window too."""
+    """`task` may hold its curves at a higher rate than the basis. With `hold_ends` they count beyond the window too."""
     curves, mask = task.part(rows)
     fits = fits.take(rows)
     positions = basis.warp.sketch(basis.grid.expand(len(curves), -1), -basis.theta(fits.amplitudes))
     if basis.sampling.periodic or hold_ends:
         seen = torch.ones_like(positions)[:, None]
     else:
-        seen = ((0.5 - (positions[:, None] - 0.5).abs()) / max(EDGE, 2 / len(basis.grid))).clamp(0, 1)
-        seen = seen.square() * (3 - 2 * seen)
+        edge = max(EDGE, 2 / len(basis.grid))
+        depth = positions.minimum(1 - positions).clamp(0, edge)[:, None]
+        seen = depth.square() * torch.rsub(depth, 3 / edge**2, alpha=2 / edge**3)  # a smooth step
     if mask is not None:
         seen = seen * basis.warp.sample(mask, positions).clamp(0, 1).square()
     if task.template_mask is not None:
         seen = seen * task.template_mask
-    return View(task.groups[rows], fits, basis.warp.sample(curves, positions), seen)
+    counts = basis.to_nodes(seen) + 1e-9
+    return View(task.groups[rows], fits, basis.warp.sample(curves, positions), seen, counts, counts @ basis.near)
 
 
 def learn_templates(views: list[View], sums: Sums) -> tuple[Tensor, Tensor]:
@@ -96,19 +100,17 @@ def subtract(view: View, templates: Tensor, basis: Basis) -> None:
     """
     fits = view.fits
     level = templates.mean(-1, keepdim=True)
-    gains = fits.gains * basis.from_nodes(1 + fits.amplitudes[:, basis.size :] @ basis.gains)[:, None]
+    gains = torch.addcmul(fits.gains, fits.gains, (fits.amplitudes[:, basis.size :] @ basis.fine_gains)[:, None])
     residuals = torch.addcmul(
         view.values - view.groups.spread(level), gains, view.groups.spread(templates - level), value=-1
     )
     sums = basis.to_nodes(residuals * view.seen)
-    counts = basis.to_nodes(view.seen) + 1e-9
-    offsets = sums.sum(-1, keepdim=True) / counts.sum(-1, keepdim=True)
-    view.values = basis.from_nodes((sums @ basis.near) / (counts @ basis.near)).lerp(residuals, view.seen) - offsets
+    offsets = sums.sum(-1, keepdim=True) / view.counts.sum(-1, keepdim=True)
+    view.values = basis.from_nodes(sums @ basis.near / view.nearby).lerp(residuals, view.seen) - offsets
     view.fits = fits._replace(offsets=offsets)
 
 
 def bridge_back(view: View, forces: Tensor, basis: Basis) -> Tensor:
     """The transpose of the bridging in `subtract`. Without it the steps would not descend near a gap."""
-    strays = basis.to_nodes(torch.addcmul(forces, forces, view.seen, value=-1))
-    strays = strays / ((basis.to_nodes(view.seen) + 1e-9) @ basis.near)
+    strays = basis.to_nodes(torch.addcmul(forces, forces, view.seen, value=-1)) / view.nearby
     return view.seen * (forces + basis.from_nodes(strays @ basis.near))

@@ -34,9 +34,6 @@ MEAN_NOISE, CURVE_NOISE = 6.0, 0.6
 TEMPLATE_NOISE = 2.0
 """The same for a given template and its own noise. Its finest detail may be real, and is the most telling if it is."""
 
-FINEST_OCTAVE = 0.8
-"""The blur, in samples, that parts the finest band of a template's detail from the next."""
-
 
 def learn_profile(sums: Sums, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
     """One over the residuals' deviation, like a template; their mean square, `(groups,)`; and the share seen."""
@@ -45,7 +42,8 @@ def learn_profile(sums: Sums, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
     power, counts = basis.to_nodes(torch.stack([power, seen])) @ basis.near
     local = power / counts + FLOOR
     typical = local.log().mean(-1, keepdim=True).exp()
-    return basis.from_nodes(local.add(typical, alpha=EVENNESS)).rsqrt(), local.mean((1, 2)), seen.mean(-1, keepdim=True)
+    inverse_std = basis.from_nodes(local.add(typical, alpha=EVENNESS)).rsqrt()
+    return inverse_std, local.mean((1, 2)), seen.mean(-1, keepdim=True)
 
 
 def learn_precision(power: Tensor, inverse_std: Tensor, basis: Basis, *, lone: bool) -> Tensor:
@@ -63,16 +61,15 @@ def learn_precision(power: Tensor, inverse_std: Tensor, basis: Basis, *, lone: b
     return ((smooth if lone else spectra.from_log_bands(smooth)) + white).reciprocal()
 
 
-def learn_levels(views: list[View], sums: Sums, powers: list[Tensor], precision: Tensor, length: int) -> None:
-    """Set each curve's level from the `powers` of its Fourier coefficients."""
-    counts = [view.seen.sum(-1, keepdim=True).expand_as(view.fits.levels) + 1e-9 for view in views]
+def learn_levels(views: list[View], sums: Sums, powers: list[Tensor], precision: Tensor, seen: Tensor) -> None:
+    """Set each curve's level from the `powers` of its Fourier coefficients. A usual curve shows the share `seen`."""
+    length = views[0].seen.shape[-1]
+    counts = [view.counts.sum(-1, keepdim=True) for view in views]
     logs = [
         ((power * view.groups.spread(precision)).mean(-1, keepdim=True) * length / count + 1e-9).log()
         for view, power, count in zip(views, powers, counts, strict=True)
     ]
-    usual = sums.mean("level", [log * count for log, count in zip(logs, counts, strict=True)]) / sums.mean(
-        "count", counts
-    )
+    usual = sums.mean("level", [log * count for log, count in zip(logs, counts, strict=True)]) / (seen * length)
     for view, log, count in zip(views, logs, counts, strict=True):
         own = (count / (count + PRIOR_SAMPLES)).clamp(max=1 - LEAST_POOLING)
         view.fits = view.fits._replace(levels=1 + own * (log - view.groups.spread(usual)).expm1())
@@ -95,12 +92,9 @@ def denoise_template(templates: Tensor, spectra: Spectra) -> Tensor:
 
 def _denoise(coefficients: Tensor, power: Tensor, variance: Tensor, spectra: Spectra) -> Tensor:
     """A centred template without the detail that such noise explains, octave by octave and place by place."""
-    bands = max(1, (spectra.length // 6).bit_length())
-    widths = FINEST_OCTAVE * 2 ** torch.arange(bands, dtype=power.dtype, device=power.device)[:, None]
-    blurs = spectra.gaussian(widths).clamp(min=3e-4)  # its fourth power must not be subnormal
-    octaves = torch.cat([1 - blurs[:1], blurs[:-1] - blurs[1:], blurs[-1:]])
-    details, rest = spectra.restore(coefficients[:, :, None] * octaves).split(bands, 2)
-    expected = (power @ octaves[:-1].square().T / power.shape[-1])[..., None] * variance[:, :, None]
-    energy = spectra.filter(details.square(), blurs**4)
+    filters, passed, blurs = spectra.octaves
+    details, rest = spectra.restore(coefficients[:, :, None] * filters).split(len(blurs), 2)
+    expected = (power @ passed)[..., None] * variance[:, :, None]
+    energy = spectra.filter(details.square(), blurs)
     shape = rest[:, :, 0] + (details * (1 - expected / energy.maximum(expected + 1e-12))).sum(2)
     return shape - shape.mean(-1, keepdim=True)

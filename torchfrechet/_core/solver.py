@@ -28,6 +28,13 @@ SMOOTH_ITERATIONS = 6
 RIGID_BLUR, RIGID_SHIFT = 0.28, 300.0
 """Before those: the blur, in cells of the family, and the variance of a shift, which is left free."""
 
+LONE_TOLERANCE, GROUP_TOLERANCE = 0.05, 0.3
+"""Of a step's χ², for each direction that the data determine: a quarter of a standard error, and about a half. A group's
+model moves with its curves, and steps shorter than that only follow it."""
+
+FREEDOM_WEIGHT = 2.0
+"""The χ² that stands for a direction that the prior has just taken from the data."""
+
 
 class Solved(NamedTuple):
     theta: Tensor  # (batch, p)
@@ -95,14 +102,15 @@ def _first_state(task: Task, basis: Basis, fixed: bool, known: Mapping[str, Tens
     if known is None:
         prior = _first_prior(amplitudes, groups, basis, FIXED_ENDS)
     else:
-        prior = learn_covariance(basis, *(known[name] for name in ("prior", "scatter", "posterior", "concentration")))
+        evidence = (known[name] for name in ("prior", "scatter", "posterior", "concentration"))
+        prior = learn_covariance(basis.kinds, *evidence)
         prior = prior + known["concentration"] * torch.ones_like(prior[..., 0]).diag_embed()  # few curves tell little
     return State(Fits(amplitudes, gains, torch.zeros_like(gains), torch.ones_like(gains)), prior)
 
 
 def _first_prior(amplitudes: Tensor, groups: Groups, basis: Basis, ends: float) -> Tensor:
     """Wide enough for these amplitudes. `ends` is the variance of ends that have not moved."""
-    is_end = basis.kinds[0]
+    is_end = basis.kinds.is_end
     variances = 1 + (ends - 1) * is_end
     if groups.lone:
         return (variances + is_end * amplitudes.square()).diag_embed()
@@ -134,8 +142,8 @@ def _run_smoothly(
     templates = None if task.templates is None else blur(task.templates)
     # Such a blur leaves one independent sample in 2√π widths
     rigid = Setting(replace(task, curves=blur(task.curves), templates=templates), basis, None, None, 3.5 * width)
-    is_end, is_bend, is_gain, rank = basis.kinds
-    variances = is_end + is_bend / rank + 1e-4 * is_gain
+    kinds = basis.kinds
+    variances = kinds.is_end + kinds.is_bend / kinds.rank + 1e-4 * kinds.is_gain
     variances[: min(basis.straight, 1)] = RIGID_SHIFT
     prior = variances.diag_embed().expand_as(state.prior)
     state, arrived = at_fixed_point(rigid, State(state.fits, prior))
@@ -157,14 +165,14 @@ def _settle(setting: Setting, state: State, limit: int, progress: Callable[[floa
     groups = torch.arange(len(state.prior), device=rows.device)
     covariance = state.prior.new_empty(len(rows), setting.basis.size, setting.basis.size)
     freedom = torch.full_like(state.prior[:, 0, 0], torch.inf)
+    tolerance = LONE_TOLERANCE if setting.task.groups.lone else GROUP_TOLERANCE
     for count in range(1, limit + 1):
         state, report = iterate(setting, state, pace)
         pace = report.pace
         progress(1 - 0.7 * 0.7**count)
         # While the prior takes freedom away the warps are still fitting noise, however short their steps
-        going = still_moving(report.chi_square + (freedom - report.freedom).clamp(min=0), report.freedom).nonzero()[
-            :, 0
-        ]
+        change = report.chi_square + FREEDOM_WEIGHT * (freedom - report.freedom).clamp(min=0)
+        going = still_moving(change, tolerance * report.freedom).nonzero()[:, 0]
         freedom = report.freedom[going]
         if len(going) == len(groups) and count < limit:
             continue

@@ -11,6 +11,9 @@ from ..warps import Sampling
 BANDS_PER_OCTAVE = 2
 """How finely a noise spectrum is told apart."""
 
+FINEST_OCTAVE = 0.8
+"""The blur, in samples, that parts the finest octave of a curve's detail from the next."""
+
 
 class Spectra:
     """The Fourier transform of curves of one length. Those that do not repeat are first joined to their mirror image.
@@ -71,19 +74,28 @@ class Spectra:
 
     def log_bands(self, power: Tensor) -> Tensor:
         """The logarithms of a power spectrum's averages over bands."""
-        return (power @ self._bands[1] + 1e-12).log()
+        return (power @ self.bands[1] + 1e-12).log()
 
     def from_log_bands(self, logs: Tensor) -> Tensor:
         """The spectrum of power laws between them."""
-        return (logs @ self._bands[0]).exp()
+        return (logs @ self.bands[0]).exp()
 
     @cached_property
-    def _bands(self) -> tuple[Tensor, Tensor]:
+    def bands(self) -> tuple[Tensor, Tensor]:
         """Overlapping triangles along the logarithm of frequency, `(bands, frequencies)`, and their averages."""
         octaves = math.log2(self.length / 2 + 1)
         places = (self.angles * (self.length / (2 * math.pi)) + 1).log2() / octaves
         bands = hats(Sampling(), places, int(BANDS_PER_OCTAVE * octaves) + 2)
         return bands, (bands / bands.sum(1, keepdim=True).clamp(min=1e-9)).T.contiguous()
+
+    @cached_property
+    def octaves(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Filters that split a curve into octaves and a rest; the power that each octave passes; and blurs to suit."""
+        count = max(1, (self.length // 6).bit_length())
+        widths = FINEST_OCTAVE * 2 ** torch.arange(count, dtype=self.angles.dtype, device=self.angles.device)
+        blurs = self.gaussian(widths[:, None]).clamp(min=3e-4)  # its fourth power must not be subnormal
+        filters = torch.cat([1 - blurs[:1], blurs[:-1] - blurs[1:], blurs[-1:]])
+        return filters, filters[:-1].square().T / len(self.angles), blurs**4
 
 
 def power_of(coefficients: Tensor) -> Tensor:

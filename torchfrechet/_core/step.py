@@ -9,8 +9,8 @@ REACH = 0.03
 BRAKE, RECOVERY = 0.5, 1.1
 """The factors on the step size after a step that went too far, and after one that did not."""
 
-TOLERANCE, TOLERANCE_PER_FREEDOM = 0.03, 0.05
-"""Of a step's χ²: half a standard error in all, and a sixth of one for each direction that the data determine."""
+TOLERANCE = 0.03
+"""Of a step's χ²: a sixth of a standard error."""
 
 
 def invert(matrices: Tensor) -> Tensor:
@@ -28,7 +28,7 @@ def newton_step(force: Tensor, information: Tensor) -> Tensor:
 
 
 def trusted(step: Tensor, moves: Tensor, reach: float = REACH) -> Tensor:
-    """The share of `step`, `(n, 1)`, that stays within `reach`. Its first p entries move points by `moves`, `(p, m)`."""
+    """The share of `step`, `(n, 1)`, that stays within `reach`. Its first p entries move points by `moves`."""
     farthest = (step[:, : len(moves)] @ moves).abs().amax(1, keepdim=True)
     return (farthest / reach).clamp(min=1).reciprocal()
 
@@ -38,9 +38,9 @@ def adapted(step_size: Tensor, too_far: Tensor) -> Tensor:
     return (step_size * BRAKE).where(too_far, (step_size * RECOVERY).clamp(max=1))
 
 
-def still_moving(chi_square: Tensor, freedom: Tensor | float = 0.0) -> Tensor:
+def still_moving(chi_square: Tensor, allowance: Tensor | float = 0.0) -> Tensor:
     """Whether a step of this squared length, in standard errors, is worth another."""
-    return chi_square > TOLERANCE + TOLERANCE_PER_FREEDOM * freedom
+    return chi_square > TOLERANCE + allowance
 
 
 def _cholesky(matrices: Tensor) -> Tensor:
