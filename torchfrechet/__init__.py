@@ -1,7 +1,15 @@
 """Align curves in time and average them."""
 
 from ._norm import FrechetNorm
-from .analysis import RegistrationLoss, frechet_kmeans, nearest, pairwise_distances, principal_components
+from .analysis import (
+    Matches,
+    RegistrationLoss,
+    find_matches,
+    frechet_kmeans,
+    nearest,
+    pairwise_distances,
+    principal_components,
+)
 from .augment import RandomWarp
 from .averaging import (
     Alignment,
@@ -27,6 +35,7 @@ __all__ = [
     "FrechetLoss",
     "FrechetNorm",
     "InverseConsistencyLoss",
+    "Matches",
     "RandomWarp",
     "RegistrationLayer",
     "RegistrationLoss",
@@ -34,6 +43,7 @@ __all__ = [
     "SplineWarp",
     "TranslationWarp",
     "Warp",
+    "find_matches",
     "fourier_smooth",
     "frechet_kmeans",
     "frechet_mean",

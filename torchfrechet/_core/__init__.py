@@ -4,8 +4,8 @@ from .basis import Basis
 from .family import count_splines, refinement
 from .groups import CHUNK_SAMPLES, Groups, Rows, ratio, total
 from .misfit import PairTable
-from .path import COLUMNS, FORBIDDEN, PathRows, best_paths, path_is_compiled
-from .pyramid import COARSEST, Level, as_columns, make_level
+from .path import COLUMNS, FORBIDDEN, PathColumns, PathRows, best_paths, path_is_compiled
+from .pyramid import BLUR, COARSEST, Level, as_columns, make_level, row_counts
 from .solver import Solved, solve
 from .spectra import Spectra, hats, power_of
 from .start import Match, follow_path
@@ -13,6 +13,7 @@ from .step import adapted, newton_step, still_moving, trusted
 from .task import Task, own_rows, typical_scale
 
 __all__ = [
+    "BLUR",
     "CHUNK_SAMPLES",
     "COARSEST",
     "COLUMNS",
@@ -22,6 +23,7 @@ __all__ = [
     "Level",
     "Match",
     "PairTable",
+    "PathColumns",
     "PathRows",
     "Rows",
     "Solved",
@@ -40,6 +42,7 @@ __all__ = [
     "power_of",
     "ratio",
     "refinement",
+    "row_counts",
     "solve",
     "still_moving",
     "total",

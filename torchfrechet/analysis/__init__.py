@@ -7,6 +7,15 @@ from ._input import is_list as is_list
 from ._kmeans import find_clusters as find_clusters
 from ._kmeans import frechet_kmeans
 from ._loss import RegistrationLoss
+from ._matches import Matches, find_matches
 from ._nearest import nearest
 
-__all__ = ["RegistrationLoss", "frechet_kmeans", "nearest", "pairwise_distances", "principal_components"]
+__all__ = [
+    "Matches",
+    "RegistrationLoss",
+    "find_matches",
+    "frechet_kmeans",
+    "nearest",
+    "pairwise_distances",
+    "principal_components",
+]

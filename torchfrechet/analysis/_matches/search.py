@@ -1,0 +1,209 @@
+"""`find_matches`: search a signal block by block, and keep the best of what overlaps."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._checks import Array, as_real, at_least_float32, check_finite
+from ...averaging import place_on
+from ...warps import fill_gaps
+from .chance import LEAST_EVIDENCE, LIKELY, ROUGH_NOISE, fit_tail, make_surrogate, weigh_evidence
+from .paths import COST_LIMITS, DURATIONS, as_pattern, follow_paths
+from .stretches import WARP, as_rows, read, standardized, unexplained
+
+SHORTEST = 16
+"""The fewest samples of a template. At twice the speed a match then has as many as its warp has parameters."""
+
+BLOCK = 2**16
+"""So many samples are searched at a time, which bounds the memory and keeps float32 positions exact enough."""
+
+LONGEST = 2.3
+"""A match lasts at most so many templates, and at least the inverse: twice, and some room for the error of its ends."""
+
+ITERATIONS, MARGIN = 5, 0.015
+"""Of registration: its steps, and the share of a path's length that it sees beyond either end, as the end may move."""
+
+SHARED, MISSING = 0.2, 0.1
+"""The share of a match, at either end, that may belong to a neighbour too; and that may be NaN or beyond the signal."""
+
+LEAST_BACKGROUND = 0.15
+"""Matches that leave less of the signal than this are its cycles. Smooth noise leaves a quarter or more."""
+
+
+@dataclass(frozen=True)
+class Matches:
+    """What `find_matches` found, in order of time. `len` gives their number.
+
+    Attributes:
+        start: `(matches,)`, the index of each one's first sample.
+        stop: `(matches,)`, one past its last, so that a match is `signal[..., start:stop]`.
+        cost: `(matches,)`, the share of its variance that the warped template leaves unexplained, after a light blur.
+            It is 0 for a perfect match, and at most 0.35.
+        aligned: `(matches, length)` or `(matches, channels, length)`: each on the template's time, in the signal's
+            unit. Straight lines bridge missing samples.
+    """
+
+    start: Tensor
+    stop: Tensor
+    cost: Tensor
+    aligned: Tensor
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+
+class _Candidates(NamedTuple):
+    """The fields of `Matches`, and the evidence for each."""
+
+    start: Tensor
+    stop: Tensor
+    cost: Tensor
+    aligned: Tensor
+    evidence: Tensor
+
+    def take(self, rows: Tensor) -> "_Candidates":
+        return self._make(part[rows] for part in self)
+
+
+def find_matches(signal: Array, template: Array) -> Matches:
+    """Find every occurrence of a template, at half to twice its speed, and with any positive gain and any offset.
+
+    A stretch is a match if the warped template explains it better than it would explain noise anywhere in a signal so
+    long: white noise, a random walk, or noise as smooth as the rest of the signal. Time and memory grow linearly
+    with the signal.
+
+    Args:
+        signal: `(samples,)` or `(channels, samples)`, NaN where a sample is missing. Channels share one warp, and each
+            has its own gain and offset.
+        template: `(length,)` or `(channels, length)`, at the signal's sampling rate and of 16 samples or more.
+
+    Returns:
+        The `Matches`, on the signal's device and without gradients. There may be none.
+
+    Example:
+        >>> wave = torch.linspace(0, 3 * torch.pi, 60).sin()
+        >>> signal = torch.cat([torch.zeros(100), 5 * wave, torch.zeros(100)])
+        >>> matches = find_matches(signal, wave)
+        >>> matches.start.tolist(), matches.stop.tolist()
+        ([100], [160])
+    """
+    signal, template = _checked(signal, template)
+    channels = torch.atleast_2d(signal)
+    length = template.shape[-1]
+    with torch.autocast(signal.device.type, enabled=False):
+        template = standardized(at_least_float32(torch.atleast_2d(template))).float()
+        found = _search(channels, template)
+        likely = found.evidence > LIKELY
+        keep = _beyond_chance(channels, template, found, likely)
+        if keep.any() and (likely & ~keep).any():  # the background has been judged without its best waves
+            keep = _beyond_chance(channels, template, found, keep)
+    found = found.take(keep)
+    aligned = found.aligned.to(signal.dtype).view(len(found.start), *signal.shape[:-1], length)
+    return Matches(found.start, found.stop, found.cost, aligned)
+
+
+def _checked(signal: Array, template: Array) -> tuple[Tensor, Tensor]:
+    if isinstance(signal, np.ma.MaskedArray):
+        signal = signal.astype(float).filled(np.nan)
+    signal = as_real("signal", signal, finite=False).detach()
+    template = as_real("template", template, signal).detach().to(signal.device)
+    shapes = f"got {tuple(signal.shape)} and {tuple(template.shape)}"
+    if not {signal.ndim, template.ndim} <= {1, 2} or len(torch.atleast_2d(signal)) != len(torch.atleast_2d(template)):
+        raise ValueError(
+            f"signal and template must have shape (samples,) or (channels, samples), with the same channels, {shapes}"
+        )
+    if template.shape[-1] < SHORTEST:
+        raise ValueError(f"template must have at least {SHORTEST} samples on its last axis, got {template.shape[-1]}")
+    if 2 * signal.shape[-1] < template.shape[-1]:
+        raise ValueError(f"signal, which comes first, must be at least half as long as template, {shapes}")
+    if not template.diff().any():
+        raise ValueError("template must not be flat: it has no shape to look for")
+    if signal.isinf().any():
+        check_finite("signal", signal.where(~signal.isnan(), 0), ": mark missing samples with NaN")
+    return signal, template
+
+
+def _beyond_chance(signal: Tensor, template: Tensor, found: _Candidates, likely: Tensor) -> Tensor:
+    """Which of the candidates are matches. The background is the signal without the `likely` ones."""
+    length = template.shape[-1]
+    background = ~signal.isnan().any(0)
+    observed = int(background.sum())
+    for start, stop in zip(found.start[likely].tolist(), found.stop[likely].tolist(), strict=True):
+        background[start:stop] = False
+
+    # Benjamini and Hochberg's step-up test: the more matches there are, and the less room they leave, the lower the bar
+    evidence, order = found.evidence.sort(descending=True)
+    durations = (found.stop - found.start)[order]
+    places = ((observed - durations.cumsum(0)) / length).clamp(min=1)
+    needed = ROUGH_NOISE.needed(places)
+    if likely.any() and background.sum() > LEAST_BACKGROUND * observed:
+        steps = at_least_float32(signal).diff()[:, background[1:] & background[:-1]]
+        by_chance = _search(make_surrogate(steps, length), template).evidence
+        needed = needed.maximum(fit_tail(by_chance).needed(places))
+    passed = evidence[evidence > needed]
+    return found.evidence >= (passed[-1] if len(passed) else torch.inf)
+
+
+def _search(signal: Tensor, template: Tensor) -> _Candidates:
+    """The candidates in `(channels, samples)`, in order of time. The template is standardised."""
+    length = template.shape[-1]
+    overlap = math.ceil(LONGEST * length)
+    size = max(BLOCK, 8 * overlap)
+    blocks = []
+    for own in range(0, signal.shape[-1], size):
+        first = max(own - overlap, 0)
+        found = _search_block(at_least_float32(signal[:, first : own + size + overlap]), template)
+        found = found._replace(start=first + found.start, stop=first + found.stop)
+        # Both blocks keep a match near their border, and the better of the two stays
+        blocks.append(found.take(((found.start + found.stop) // 2 - (own + size // 2)).abs() < (size + length) // 2))
+    found = _Candidates._make(torch.cat(parts) for parts in zip(*blocks, strict=True))
+    return found.take(_best_apart(found.start, found.stop, found.cost))
+
+
+def _search_block(block: Tensor, template: Tensor) -> _Candidates:
+    """Follow the paths, register the best of them, and weigh the evidence for each."""
+    length = template.shape[-1]
+    last = block.shape[-1] - 1
+    seen = ~block.isnan()
+    block = block if seen.all() else fill_gaps(block, seen)
+    pattern = as_pattern(template)
+    start, stop, cost = torch.cat([follow_paths(block, pattern, share * length) for share in DURATIONS], 1)
+    keep = _best_apart(start, stop, cost)
+    if not len(keep):
+        return _Candidates(keep, keep, cost[keep], block.new_zeros(0, *template.shape), cost[keep])
+
+    margin = MARGIN * (stop - start)
+    start = (start - margin)[keep, None]
+    stop = (stop + margin)[keep, None]
+    stretches = standardized(read(block, start.lerp(stop, WARP.sampling.grid(length, start))))
+    places = start.lerp(stop, place_on(stretches.float(), template[None], WARP, ITERATIONS))
+    aligned = read(block, places)
+    rows = as_rows(standardized(aligned).float(), pattern.shape[-1])
+    cost = unexplained(rows, pattern)
+
+    nearest = places.round().long().clamp(0, last)
+    evidence = weigh_evidence(rows, pattern, standardized(block[:, nearest].transpose(0, 1)).float(), template, places)
+    observed = (seen[:, nearest] & ((nearest - places).abs() < 1)).float().mean((0, 2))
+    in_range = ((places[:, -1] - places[:, 0]) / length).log().abs() < math.log(LONGEST)
+    keep = (evidence > LEAST_EVIDENCE) & (cost < COST_LIMITS[-1]) & (observed >= 1 - MISSING) & in_range
+    return _Candidates(nearest[:, 0], nearest[:, -1] + 1, cost, aligned, evidence).take(keep)
+
+
+def _best_apart(start: Tensor, stop: Tensor, cost: Tensor) -> Tensor:
+    """The numbers, in order of time, of the stretches that overlap no cheaper one that is kept."""
+    inset = (SHARED * (stop - start)).long()
+    first = (start.long() + inset).tolist()
+    last = (stop.long() - inset).tolist()
+    origin = min(first, default=0)
+    taken = np.zeros(max(last, default=0) - origin + 1, bool)
+    kept = []
+    for index in cost.argsort(stable=True).tolist():
+        middle = taken[first[index] - origin : last[index] - origin + 1]
+        if not middle.any():
+            middle[:] = True
+            kept.append(index)
+    return torch.tensor(sorted(kept, key=first.__getitem__), dtype=torch.long, device=start.device)
