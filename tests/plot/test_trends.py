@@ -24,7 +24,7 @@ def test_the_panels_show_rr_and_qt_in_the_files_time_and_against_each_other(aver
 def test_a_long_record_is_drawn_in_hours_with_a_median_that_breaks_at_a_pause_kept_off_the_scale(average):
     beats = np.resize(np.flatnonzero(average.group == 0), 14_000)
     peaks = 180 * (np.arange(14_000) + 3600 * (np.arange(14_000) >= 7000))
-    rows = {name: getattr(average, name)[beats] for name in ("group", "reason", "aligned", "positions")}
+    rows = {name: getattr(average, name)[beats] for name in ("group", "reason", "beats", "aligned", "positions")}
     above, below, _ = plot_trends(replace(average, peaks=peaks, origins=peaks, rr=None, tracing=None, **rows)).axes
     hours, median = above.lines[-1].get_data()
     assert below.get_xlabel() == "hours"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from torchfrechet import ecg
+from torchfrechet.ecg._measuring import reshaping
 
 
 def test_each_beat_has_the_intervals_that_its_warp_gives(made):
@@ -95,22 +96,51 @@ def test_a_warp_that_strays_where_the_trace_is_level_does_not_move_the_end_of_th
     np.testing.assert_allclose(qt, 0.4 + delays, atol=0.0005)
 
 
-def at_two_rates(synthetic, t_wave):
-    """Eighty beats at 60 a minute, then sixty at 86 whose T wave has this height and ends 60 ms sooner."""
+@pytest.fixture(scope="module")
+def two_rates(synthetic):
+    """Eighty beats at 60 a minute, then sixty at 86 whose T wave ends 60 ms sooner."""
     slow, fast = np.arange(-100, 150) / 250, np.arange(-75, 100) / 250
-    beats = [synthetic.beat(slow)] * 80 + [synthetic.beat(fast, t_wave=t_wave, t_delay=-0.06)] * 60
-    signal = np.hstack(beats)
+    signal = np.hstack([synthetic.beat(slow)] * 80 + [synthetic.beat(fast, t_delay=-0.06)] * 60)
     return ecg.average_beats(signal + 0.02 * np.random.default_rng(0).standard_normal(signal.shape), 250)
 
 
-def test_qt_follows_the_rate_even_where_the_warps_do_not(synthetic):
-    average = at_two_rates(synthetic, 1.0)
-    unwarped = replace(average, positions=0 * average.positions + np.linspace(0, 1, len(average.time)))
-    for qt in (average.beat_intervals["qt"], unwarped.beat_intervals["qt"]):
-        assert np.median(qt[5:60]) - np.nanmedian(qt[100:]) == pytest.approx(0.06, abs=0.015)
+def shortening(average):
+    qt = average.beat_intervals["qt"]
+    return np.median(qt[5:60]) - np.median(qt[100:-1])
 
 
-def test_no_beat_has_a_qt_at_a_rate_where_most_lack_the_t_wave(synthetic):
-    average = at_two_rates(synthetic, 0.1)
-    assert np.isfinite(average.beat_intervals["qt"][:60]).all()
-    assert np.isnan(average.beat_intervals["qt"][100:]).all()
+def unmatched(average):
+    """As if the fast beats' warps had stood still, since their T wave has notches that the mean's lacks."""
+    positions, aligned = average.positions.copy(), average.aligned.copy()
+    positions[80:] = np.linspace(0, 1, len(average.time))
+    aligned[80:] += 0.15 * np.sin(2 * np.pi * average.time / 0.06) * (average.time > 0.1)
+    return replace(average, positions=positions, aligned=aligned)
+
+
+def read_each_rate_as(monkeypatch, t_end, uncertainty):
+    monkeypatch.setattr(reshaping, "mark_mean", lambda *_: ({"t_end": t_end}, {"t_end": uncertainty}))
+
+
+def test_qt_follows_the_rate_even_where_the_warps_do_not(two_rates):
+    assert [shortening(two_rates), shortening(unmatched(two_rates))] == pytest.approx([0.06, 0.06], abs=0.015)
+
+
+def test_another_reading_of_the_same_t_wave_puts_no_step_into_qt(two_rates, monkeypatch):
+    read_each_rate_as(monkeypatch, 0.45, 0.01)
+    assert shortening(replace(two_rates)) == pytest.approx(0.06, abs=0.005)
+
+
+@pytest.mark.parametrize("reading", [("flat T wave", np.nan), (0.3, 0.04)])
+def test_no_beat_has_a_qt_at_a_rate_that_neither_warps_nor_marker_can_time(two_rates, monkeypatch, reading):
+    read_each_rate_as(monkeypatch, *reading)
+    reasons = unmatched(two_rates).beat_unmeasured["qt"]
+    assert set(reasons[5:60]) == {""}
+    assert set(reasons[100:-1]) == {"no such T wave at this rate"}
+
+
+def test_no_beat_has_a_qt_at_a_rate_where_most_lack_the_t_wave(two_rates):
+    aligned = two_rates.aligned.copy()
+    aligned[80:][np.arange(60) % 4 > 0, :] *= two_rates.time < 0.1
+    qt = replace(two_rates, aligned=aligned).beat_intervals["qt"]
+    assert np.isfinite(qt[:60]).all()
+    assert np.isnan(qt[100:]).all()

@@ -32,7 +32,7 @@ def measure_beats(
     reasons = {"rr": _texts(np.isnan(values["rr"]), "no beat is seen before it")}
     faint = {wave: heights < _FAINTEST for wave, heights in _heights(average, marks.values, variance).items()}
     durations = {name: carried[end] - carried[start] for name, (start, end) in SPANS.items()}
-    corrections = rate_corrections(average, marks, durations["qt"], faint["t"])
+    corrections = rate_corrections(average, marks, durations["qt"], faint["t"], variance)
     causes = {
         "pr": [_texts(average.fibrillation, "fibrillation"), _texts(faint["p"], "no such P wave in this beat")],
         "qrs": [],
