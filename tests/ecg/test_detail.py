@@ -20,12 +20,21 @@ def test_the_mean_keeps_a_late_potential_while_it_aligns_the_t_wave(synthetic, h
     assert np.nanstd(average.beat_intervals["qt"]) == pytest.approx(0.015, rel=0.15)
 
 
-def test_neither_noise_nor_hum_in_step_with_the_beats_passes_for_detail():
+@pytest.mark.parametrize("leads", [1, 12])
+def test_neither_noise_nor_hum_in_step_with_the_beats_passes_for_detail(leads):
     rng, time = np.random.default_rng(0), np.arange(-150, 250) / 500
     positions = np.linspace(0, 1, 128) + 0.01 * rng.standard_normal((20, 1))
-    noise = rng.standard_normal((20, 1, len(time)))
+    noise = rng.standard_normal((20, leads, len(time)))
     for curves in (noise, noise + 10 * np.sin(2 * np.pi * 60 * time)):
         assert not blurred_times(curves, positions, time).any()
+
+
+def test_twelve_leads_together_show_detail_that_is_too_faint_on_each():
+    rng, time = np.random.default_rng(0), np.arange(-150, 250) / 500
+    positions = np.linspace(0, 1, 128) + 0.01 * rng.standard_normal((20, 1))
+    burst = 0.6 * np.exp(-0.5 * ((time - 0.1) / 0.015) ** 2) * np.cos(2 * np.pi * 150 * time)
+    blurred = blurred_times(burst + rng.standard_normal((20, 12, len(time))), positions, time)
+    assert np.linspace(time[0], time[-1], 128)[blurred].mean() == pytest.approx(0.1, abs=0.01)
 
 
 def test_holding_one_time_still_moves_a_level_stretch_and_spares_a_steep_one():

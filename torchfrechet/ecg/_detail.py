@@ -17,7 +17,7 @@ _LEAST_RATE = 200.0  # Hz, under which a record holds no such detail
 _NEAR = 0.2  # s from the peak, within which detail can be locked to the QRS
 _FINE = 0.0035  # s: detail is what a Gaussian this wide smooths away, which is what lies above about 60 Hz
 _BURST = 0.008  # s over which its power is averaged: a cycle or two
-_CHANCE = 4.0  # times the power of the mean's noise, which noise alone does not reach
+_CHANCE = 3.0  # standard deviations by which the power of the mean's noise may exceed its expectation
 _TOLERATED = 0.1  # of the detail's power: reading between samples loses about as much
 _LEVEL = 1e-5  # the price of moving a level stretch, as a share of the steepest one's: it only keeps the change small
 
@@ -42,8 +42,9 @@ def blurred_times(curves: np.ndarray, positions: np.ndarray, time: np.ndarray) -
     whole, kept, chance = (
         gaussian_filter1d(weights @ np.nan_to_num(power), _BURST / step) for power in (mean**2, warped**2, noise)
     )
+    margin = 1 + _CHANCE / np.sqrt(max(np.count_nonzero(weights), 1))  # the noise of many leads evens out
     # Hum that happens to keep step with the beats is not noise to the mean, but unlike a burst it is everywhere.
-    lost = whole - kept > _TOLERATED * whole + _CHANCE * np.maximum(chance, np.quantile(whole, 0.15))
+    lost = whole - kept > _TOLERATED * whole + margin * np.maximum(chance, np.quantile(whole, 0.15))
     return np.interp(coarse, near / (len(time) - 1), lost, left=0, right=0) > 0
 
 
