@@ -9,7 +9,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torchfrechet import frechet_kmeans
+from torchfrechet import AlignmentWarning, frechet_kmeans
 from torchfrechet.sklearn import FrechetAligner, FrechetKMeans
 
 
@@ -54,3 +54,24 @@ def test_without_scikit_learn_the_import_says_what_to_install(monkeypatch):
     monkeypatch.delitem(sys.modules, "torchfrechet.sklearn")
     with pytest.raises(ImportError, match="pip install 'scikit-learn"):
         importlib.import_module("torchfrechet.sklearn")
+
+
+def test_partial_fit_continues_a_fit_or_begins_one_and_fit_starts_afresh(labelled):
+    curves = labelled[0][labelled[0].argmax(1).argsort()]  # so that the two halves differ in timing
+    whole = FrechetAligner().fit(curves)
+    for begin in (FrechetAligner.fit, FrechetAligner.partial_fit):
+        aligner = begin(FrechetAligner(), curves[:8]).partial_fit(curves[8:12]).partial_fit(curves[12:])
+        np.testing.assert_allclose(aligner.mean_, whole.mean_, atol=0.03)
+        np.testing.assert_allclose(aligner.transform(curves), whole.transform(curves), atol=0.06)
+        assert aligner.n_samples_seen_ == 16
+    assert abs(aligner.fit(-curves).partial_fit(-curves).mean_ + whole.mean_).max() < 0.03
+
+
+def test_partial_fit_takes_masks_and_lists_and_keeps_out_an_outlier_if_robust(labelled):
+    curves, mask = labelled[0].copy(), np.arange(48) != np.arange(16)[:, None]
+    expected = FrechetAligner().fit(curves).mean_
+    listed = [curve[: 48 - index % 2] for index, curve in enumerate(labelled[0])]
+    curves[0] += 5 * np.sin(np.arange(48))
+    with pytest.warns(AlignmentWarning, match="1 of 16"):
+        aligner = FrechetAligner(robust=True).partial_fit(np.where(mask, curves, np.nan), mask=mask)
+    np.testing.assert_allclose(aligner.partial_fit(listed).mean_, expected, atol=0.1)

@@ -1,20 +1,20 @@
 """A layer that normalises timing."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ._checks import Array, as_curves, at_least_float32, check_integer, with_channels
+from ._checks import Array, as_curves, at_least_float32, check_integer, has_values, with_channels
 from ._padding import as_padded, onto_window
-from .averaging import RunningMean, place_on
-from .warps import SplineWarp, Warp
+from .averaging import Batch, Stream, bridged, empty_summary, is_flat, place_on
+from .warps import SplineWarp, Warp, check_warp
 
 
-class FrechetNorm(nn.Module):
+class FrechetNorm(Stream):
     """Align each input to a running mean: what `BatchNorm1d` is to scale, this is to timing.
 
-    It has no weights. In training mode each batch first joins the mean; in eval mode an output depends on its own input
-    alone. Until the first batch, inputs pass unwarped. Gradients reach the input, through the warp too. An input that
-    is not finite gives NaN, and stays out of the mean.
+    It has no weights. In training mode each batch is aligned to the mean and then joins it; in eval mode an output
+    depends on its own input alone. Until the first batch, inputs pass unwarped. Gradients reach the input, through the
+    warp too. An input that is not finite gives NaN, and stays out of the mean.
 
     Args:
         channels: Of the curves. They share one warp.
@@ -22,9 +22,8 @@ class FrechetNorm(nn.Module):
         warp: The family of warps. By default 14 B-splines with free ends.
         half_life: After so many further curves, a curve counts half as much in the mean. None forgets nothing.
         iterations: The Gauss-Newton steps that follow the best path.
-
-    Attributes:
-        running: The `RunningMean`. Under `torch.distributed` the processes share it.
+        synchronize: Under `torch.distributed`, share one mean between all processes. Each must then call the layer
+            equally often in training mode, as for `SyncBatchNorm`.
 
     Example:
         >>> time, layer = torch.linspace(0, 1, 101), FrechetNorm(1, 101)
@@ -32,6 +31,8 @@ class FrechetNorm(nn.Module):
         >>> layer(bumps).argmax(-1).flatten()
         tensor([50, 50, 50])
     """
+
+    warp: Warp
 
     def __init__(
         self,
@@ -41,18 +42,24 @@ class FrechetNorm(nn.Module):
         warp: Warp | None = None,
         half_life: float | None = 1000.0,
         iterations: int = 4,
+        synchronize: bool = True,
     ) -> None:
-        super().__init__()
+        super().__init__(half_life, synchronize)
+        warp = SplineWarp() if warp is None else warp
+        check_warp(warp)
         check_integer("channels", channels, 1)
         check_integer("length", length, 2)
         check_integer("iterations", iterations, 1)
         self.channels = channels
         self.length = length
         self.iterations = iterations
-        self.running = RunningMean(warp=SplineWarp() if warp is None else warp, half_life=half_life)
+        self.warp = warp
+        self._keep(empty_summary(at_least_float32(torch.empty(channels, length))))
 
     def extra_repr(self) -> str:
-        return f"channels={self.channels}, length={self.length}, iterations={self.iterations}"
+        return (
+            f"channels={self.channels}, length={self.length}, half_life={self.half_life}, iterations={self.iterations}"
+        )
 
     def forward(
         self, x: Array, lengths: Array | None = None, mask: Array | None = None, *, return_displacements: bool = False
@@ -75,22 +82,37 @@ class FrechetNorm(nn.Module):
         given = as_curves(x, "x", finite=False)
         if with_channels(given).shape[1] != self.channels:
             raise ValueError(f"x must have shape (batch, {self.channels}, samples), got {tuple(given.shape)}")
-        warp = self.running.warp
-        assert warp is not None
+        warp = self.warp
         with torch.autocast(given.device.type, enabled=False):
-            if lengths is None and mask is None:
-                curves, seen = warp.sampling.stretch(at_least_float32(with_channels(given)), self.length), None
-            else:
-                curves, seen = onto_window(warp.sampling, as_padded(given, lengths, mask), self.length)
-            finite = curves.isfinite().flatten(1).all(1)
-            curves = curves.where(finite[:, None, None], 0)
-            if self.training and (self.running.has_begun or finite.any()):
-                self.running.absorb(curves.detach(), seen, finite.to(curves.dtype), curves.shape[1:])
+            curves, seen, finite = self._on_window(given, lengths, mask)
+            batch = Batch.of(curves, seen, finite.to(curves.dtype))
+            template = self._template(batch)
             grids = warp.sampling.grid(self.length, curves).expand(len(curves), -1)
-            positions = grids
-            if self.running.has_begun:
-                template = self.running.template()[0].to(curves)
-                positions = place_on(curves, template, warp, self.iterations, seen)
-                curves = warp.sample(curves, positions)
-        aligned = curves.where(finite[:, None, None], torch.nan).view(*given.shape[:-1], self.length)
-        return aligned.to(given.dtype), (positions - grids).where(finite[:, None], torch.nan).to(given.dtype)
+            positions = place_on(curves, template, warp, self.iterations, seen)
+            positions = positions.where(~(is_flat(curves) | is_flat(template))[:, None], grids)
+            aligned = warp.sample(curves, positions).where(finite[:, None, None], torch.nan)
+            if self.training:
+                self._absorb(warp, batch.summary(warp, positions.detach()))
+        displacements = (positions - grids).where(finite[:, None], torch.nan)
+        return aligned.view(*given.shape[:-1], self.length).to(given.dtype), displacements.to(given.dtype)
+
+    def _on_window(self, x: Tensor, lengths: Array | None, mask: Array | None) -> tuple[Tensor, Tensor | None, Tensor]:
+        """The curves on `length` samples, and where they were observed; and which are finite. The rest are zeros."""
+        sound = x.isfinite()
+        x = at_least_float32(x).where(sound, 0)
+        if lengths is None and mask is None:
+            curves, seen = self.warp.sampling.stretch(with_channels(x), self.length), None
+            finite = sound.flatten(1).all(1)
+        else:
+            curves, seen = onto_window(self.warp.sampling, as_padded(x, lengths, mask), self.length)
+            finite = ~as_padded((~sound).to(x.dtype), lengths, mask).curves.flatten(1).any(1)
+        return curves.where(finite[:, None, None], 0), seen, finite
+
+    @torch.no_grad()
+    def _template(self, batch: Batch) -> Tensor:
+        """The mean so far, `(1, channels, length)`. The first batch in training is aligned to its own."""
+        summary, weight = self._state, self._state["timed_weight"]
+        if self.training and has_values(weight) and not weight > 0:
+            summary = batch.solve(self.warp)
+            summary = self._agree(summary, summary["timed_weight"])
+        return bridged(summary["total"], summary["coverage"]).to(batch.curves)

@@ -4,6 +4,7 @@
 where a sample was observed, as for `frechet_mean`; the others may be NaN. Results are NumPy arrays.
 """
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ._checks import check_integer
 from .analysis import find_clusters, find_wild, is_list, pairwise_distances
-from .averaging import Curves, frechet_mean, make_problem, register
+from .averaging import Curves, RunningMean, frechet_mean, make_problem, register
 from .warps import SplineWarp, Warp, check_warp
 
 try:
@@ -79,6 +80,7 @@ class FrechetAligner(OneToOneFeatureMixin, _CurveTransformer):
     Attributes:
         mean_: Like one curve.
         warp_: The family that `fit` used, and that `transform` keeps to.
+        n_samples_seen_: The number of curves behind `mean_`.
     """
 
     _learnt = "mean_"
@@ -89,23 +91,60 @@ class FrechetAligner(OneToOneFeatureMixin, _CurveTransformer):
     def fit(self, X: ArrayLike, y: object = None, mask: Curves | None = None) -> Self:
         """Find the mean of `X`. `y` is ignored."""
         curves = self._curves(X, mask)
-        warp = SplineWarp() if self.warp is None else self.warp
-        check_warp(warp)
-        wild = find_wild(make_problem(curves, warp, mask).curves, "they have no say in the mean")
-        result = frechet_mean(curves, warp=self.warp, mask=mask, weights=~wild, robust=self.robust)
+        tame = self._tame(curves, mask)
+        result = frechet_mean(curves, warp=self.warp, mask=mask, weights=tame, robust=self.robust)
         self.mean_, self.warp_ = result.mean.numpy(), result.warp
+        self.n_samples_seen_ = int(tame.sum())
+        self._streams: tuple[RunningMean, RunningMean] | None = None
         return self
 
+    def partial_fit(self, X: ArrayLike, y: object = None, mask: Curves | None = None) -> Self:
+        """Add `X` to the curves of `fit` and of earlier calls, in constant memory, by a `RunningMean`.
+
+        With `robust`, a curve is judged against its own batch. `y` is ignored.
+        """
+        is_fitted = self.__sklearn_is_fitted__()
+        if is_fitted and not hasattr(self, "n_samples_seen_"):
+            raise ValueError("this aligner was stored without the number of its curves: fit it again, or clone it")
+        curves = self._curves(X, mask, self.mean_ if is_fitted else None)
+        tame = weights = self._tame(curves, mask)
+        if self.robust:
+            weights = frechet_mean(curves, warp=self.warp, mask=mask, weights=tame, robust=True).weights * tame.sum()
+        new_stream = partial(RunningMean, warp=self.warp, synchronize=False)
+        if is_fitted and self._streams is not None:
+            fitted, running = self._streams
+        else:
+            # The mean that `fit` left tells nothing of how curves vary, so it stays apart from the stream
+            fitted, running = new_stream(), new_stream()
+            if is_fitted:
+                fitted.update(self.mean_[None], mask=np.isfinite(self.mean_)[None], weights=[self.n_samples_seen_])
+        if is_fitted and isinstance(curves, list):
+            curves, mask = self._on_samples(curves, mask)
+        running.update(curves, mask=mask, weights=weights)
+        self._streams = fitted, running
+        self.mean_ = new_stream().merge(fitted).merge(running).mean.numpy()
+        self.warp_ = running.family
+        self.n_samples_seen_ = int(tame.sum()) + (self.n_samples_seen_ if is_fitted else 0)
+        return self
+
+    def _tame(self, curves: Curves, mask: Curves | None) -> torch.Tensor:
+        warp = SplineWarp() if self.warp is None else self.warp
+        check_warp(warp)
+        return ~find_wild(make_problem(curves, warp, mask).curves, "they have no say in the mean")
+
     def transform(self, X: ArrayLike, mask: Curves | None = None) -> np.ndarray:
-        """Return `X` with each curve warped onto `mean_`, on its samples and NaN where masked, whatever other curves come."""
+        """Return each curve of `X` warped onto `mean_`, on its samples and NaN where masked, whatever others come."""
         check_is_fitted(self)
         curves = self._curves(X, mask, self.mean_)
         if isinstance(curves, list):
-            # Each is stretched once, and to the mean's length
-            masks: Any = [None] * len(curves) if mask is None else mask
-            rows = [self._stretched(curve, seen) for curve, seen in zip(curves, masks, strict=True)]
-            curves, mask = (torch.cat(parts) for parts in zip(*rows, strict=True))
+            curves, mask = self._on_samples(curves, mask)
         return register(curves, self.mean_, warp=self.warp_, mask=mask).aligned.numpy()
+
+    def _on_samples(self, curves: list[Any], mask: Curves | None) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each curve stretched once, and to the mean's length; and their mask."""
+        masks: Any = [None] * len(curves) if mask is None else mask
+        rows = [self._stretched(curve, seen) for curve, seen in zip(curves, masks, strict=True)]
+        return torch.cat([row for row, _ in rows]), torch.cat([seen for _, seen in rows])
 
     def _stretched(self, curve: Any, mask: Any) -> tuple[torch.Tensor, torch.Tensor]:
         """A batch of one, and its mask."""

@@ -4,6 +4,7 @@ from .basis import Basis
 from .family import count_splines, refinement
 from .groups import CHUNK_SAMPLES, Groups, Rows, ratio, total
 from .misfit import PairTable
+from .noise import denoise_mean
 from .path import COLUMNS, FORBIDDEN, PathColumns, PathRows, best_paths, path_is_compiled
 from .pyramid import BLUR, COARSEST, Level, as_columns, make_level, row_counts
 from .solver import Solved, solve
@@ -33,6 +34,7 @@ __all__ = [
     "as_columns",
     "best_paths",
     "count_splines",
+    "denoise_mean",
     "follow_path",
     "hats",
     "make_level",

@@ -15,6 +15,11 @@ from ._problem import Solution as Solution
 from ._problem import Templates as Templates
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
 from ._running import RunningMean
+from ._stream import Batch as Batch
+from ._stream import Stream as Stream
+from ._stream import bridged as bridged
+from ._stream import empty_summary as empty_summary
+from ._stream import is_flat as is_flat
 
 __all__ = [
     "Alignment",
