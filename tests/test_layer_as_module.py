@@ -136,12 +136,13 @@ def test_rk4_exports_for_any_batch_and_length():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")  # the exporter's own
-def test_onnxruntime_gives_the_same_curves():
+def test_onnxruntime_gives_the_same_curves_for_any_batch_and_length():
     runtime = pytest.importorskip("onnxruntime")
     pytest.importorskip("onnxscript")
     # The default integrator, in few steps, since the export's time grows with them
-    layer, curves = make_layer(warp=DiffeomorphicWarp(6, integrator="fast", steps=2), max_slope=7), waves()
-    program = torch.onnx.export(layer, (waves(),), dynamo=True, verbose=False)
+    layer, curves = make_layer(warp=DiffeomorphicWarp(6, integrator="fast", steps=2), max_slope=7), waves(9, 150)
+    sizes = {0: Dim.DYNAMIC, 2: Dim.DYNAMIC}
+    program = torch.onnx.export(layer, (waves(),), dynamo=True, dynamic_shapes=[sizes], verbose=False)
     session = runtime.InferenceSession(program.model_proto.SerializeToString(), providers=["CPUExecutionProvider"])
     assert_near(torch.from_numpy(session.run(None, {"curves": curves.numpy()})[0]), layer(curves))
 
