@@ -32,7 +32,8 @@ CONDITIONS = [
     ("Copies in a random walk", "random walk", False, False),
     ("Copies, any gain and offset", "random walk", True, False),
     ("The same in smooth noise", "smooth", True, False),
-    ("Other curves of the class", "random walk", True, True),
+    ("Other curves of the class", "random walk", False, True),
+    ("The same, any gain and offset", "random walk", True, True),
 ]
 
 

@@ -121,6 +121,12 @@ def test_bumps_are_told_from_nearly_all_waves_of_smooth_noise():
     assert len(matches) <= len(spans) + 1  # the bar allows 3 % false ones, and some twenty waves come close
 
 
+def test_a_noisy_template_finds_weak_copies_in_white_noise():
+    signal, spans = plant([bump()] * 12, noise=0.27)
+    matches = find_matches(signal, bump() + 0.1 * white(LENGTH, seed=1))
+    np.testing.assert_allclose((matches.start + matches.stop) / 2, spans.mean(1), atol=10)  # noise hides the flat ends
+
+
 def test_a_surrogate_keeps_the_spectrum_and_the_channels_correlation():
     first = lfilter([1], [1, -0.8], white(60_000))
     steps = np.stack([first, first + first.std() * white(60_000, seed=1)])

@@ -1,7 +1,7 @@
 """Whether a stretch fits the template better than noise would.
 
-Evidence is weighed against noise from white to a random walk. Smoother noise has waves of its own, which resemble a
-smooth template, so its evidence is measured: on a surrogate of whatever lies between the matches.
+Evidence is weighed against noise from white to a random walk. How much of it noise gains by chance depends on the
+template, and grows as the noise gets smoother. So that is measured, on a surrogate of what lies between the matches.
 """
 
 import math
@@ -35,7 +35,7 @@ class Tail(NamedTuple):
 
 
 ROUGH_NOISE = Tail(24.0, 0.1, 7.0)
-"""What a random walk offers a smooth template, the worst case of the noise that the evidence is weighed against."""
+"""What a random walk offers a smooth template. It serves where a signal has no background to measure."""
 
 LEAST_EVIDENCE, LIKELY = ROUGH_NOISE.level, 42.0
 """Less makes no match, even between others; and more is rare enough in rough noise to be left out of the background."""
@@ -85,7 +85,7 @@ def make_surrogate(steps: Tensor, length: int) -> Tensor:
 
 
 def fit_tail(evidence: Tensor) -> Tail:
-    """From the evidence of a surrogate's candidates, of which there may be none."""
+    """From the evidence of a surrogate's candidates, of which there may be none. Its rate is never taken for 0."""
     *best, level = sorted([*evidence.tolist(), LEAST_EVIDENCE], reverse=True)[: TAIL + 1]
     growth = sum(value - level for value in best) / max(len(best), 1)
-    return Tail(level, len(best) / SURROGATE, max(growth, ROUGH_NOISE.growth))
+    return Tail(level, (len(best) + 1) / SURROGATE, max(growth, ROUGH_NOISE.growth))

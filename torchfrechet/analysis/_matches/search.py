@@ -31,7 +31,7 @@ SHARED, MISSING = 0.2, 0.1
 """The share of a match, at either end, that may belong to a neighbour too; and that may be NaN or beyond the signal."""
 
 LEAST_BACKGROUND = 0.15
-"""Matches that leave less of the signal than this are its cycles. Smooth noise leaves a quarter or more."""
+"""Matches that leave less of the signal than this are its cycles. Those in smooth noise leave more."""
 
 
 @dataclass(frozen=True)
@@ -66,15 +66,14 @@ class _Candidates(NamedTuple):
     evidence: Tensor
 
     def take(self, rows: Tensor) -> "_Candidates":
-        return self._make(part[rows] for part in self)
+        return _Candidates._make(part[rows] for part in self)
 
 
 def find_matches(signal: Array, template: Array) -> Matches:
     """Find every occurrence of a template, at half to twice its speed, and with any positive gain and any offset.
 
     A stretch is a match if the warped template explains it better than it would explain noise anywhere in a signal so
-    long: white noise, a random walk, or noise as smooth as the rest of the signal. Time and memory grow linearly
-    with the signal.
+    long, where the noise has the spectrum of the rest of the signal. Time and memory grow linearly with the signal.
 
     Args:
         signal: `(samples,)` or `(channels, samples)`, NaN where a sample is missing. Channels share one warp, and each
@@ -108,7 +107,7 @@ def find_matches(signal: Array, template: Array) -> Matches:
 
 def _checked(signal: Array, template: Array) -> tuple[Tensor, Tensor]:
     if isinstance(signal, np.ma.MaskedArray):
-        signal = signal.astype(float).filled(np.nan)
+        signal = np.ma.filled(signal.astype(float), np.nan)
     signal = as_real("signal", signal, finite=False).detach()
     template = as_real("template", template, signal).detach().to(signal.device)
     shapes = f"got {tuple(signal.shape)} and {tuple(template.shape)}"
@@ -139,12 +138,11 @@ def _beyond_chance(signal: Tensor, template: Tensor, found: _Candidates, likely:
     evidence, order = found.evidence.sort(descending=True)
     durations = (found.stop - found.start)[order]
     places = ((observed - durations.cumsum(0)) / length).clamp(min=1)
-    needed = ROUGH_NOISE.needed(places)
-    if likely.any() and background.sum() > LEAST_BACKGROUND * observed:
+    tail = ROUGH_NOISE
+    if len(evidence) and background.sum() > LEAST_BACKGROUND * observed:
         steps = at_least_float32(signal).diff()[:, background[1:] & background[:-1]]
-        by_chance = _search(make_surrogate(steps, length), template).evidence
-        needed = needed.maximum(fit_tail(by_chance).needed(places))
-    passed = evidence[evidence > needed]
+        tail = fit_tail(_search(make_surrogate(steps, length), template).evidence)
+    passed = evidence[evidence > tail.needed(places)]
     return found.evidence >= (passed[-1] if len(passed) else torch.inf)
 
 
