@@ -1,10 +1,12 @@
-"""The loss, the distances and k-means beside their DTW counterparts. Ours use one thread. Needs the `bench` extra.
+"""The loss, the distances, k-means and `nearest` beside their DTW counterparts, on one thread. Needs the `bench` extra.
 
 python experiments/analysis.py speed
 python experiments/analysis.py neighbours DIR [--most 150]
 python experiments/analysis.py clusters DIR [--most 150] [--seeds 3]
+python experiments/analysis.py nearest DIR [--most 150]
 
-DIR holds UCR sets as NAME/NAME_TRAIN.tsv and NAME/NAME_TEST.tsv. Runs are timed in turn, on a quiet machine.
+DIR holds UCR sets as NAME/NAME_TRAIN.tsv and NAME/NAME_TEST.tsv, or as NAME.npz with `train`, `train_labels`, `test` and
+`test_labels`. Times are processor times, taken in turn.
 """
 
 import argparse
@@ -24,14 +26,16 @@ from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 from tslearn.clustering import TimeSeriesKMeans
 from tslearn.metrics import SoftDTWLossPyTorch
-from ucr import Split, read_set
+from ucr import Split, read_set, stretch
 
-from torchfrechet import RegistrationLoss, frechet_kmeans, pairwise_distances
+from torchfrechet import RegistrationLoss, frechet_kmeans, nearest, pairwise_distances
+
+MANY, POOLED_LENGTH = 2000, 128  # sets with fewer curves are pooled for `nearest`, at this length
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+    start = time.process_time()
+    return work(), time.process_time() - start
 
 
 def race(name: str, theirs: Callable[[], object], ours: Callable[[], object], rounds: int = 3) -> None:
@@ -41,9 +45,9 @@ def race(name: str, theirs: Callable[[], object], ours: Callable[[], object], ro
     print(f"| {name} | {slow:.0f} | {fast:.1f} | {statistics.median(a / b for a, b in times):.1f} |", flush=True)
 
 
-def dtw_distances(x: torch.Tensor, y: torch.Tensor) -> np.ndarray:
-    block = (0, len(x)), (len(x), len(x) + len(y))
-    flat = dtw.distance_matrix_fast(torch.cat([x, y]).double().numpy(), block=block, compact=True, parallel=False)
+def dtw_distances(x: torch.Tensor, y: torch.Tensor, band: float | None = None) -> np.ndarray:
+    options = {"block": ((0, len(x)), (len(x), len(x) + len(y))), "window": band and round(band * x.shape[1])}
+    flat = dtw.distance_matrix_fast(torch.cat([x, y]).double().numpy(), compact=True, parallel=False, **options)
     return np.reshape(flat, (len(x), len(y)))
 
 
@@ -62,11 +66,24 @@ def speed() -> None:
         race(f"Distances, 20 × 20 × {length}", partial(dtw_distances, x, y), partial(pairwise_distances, x, y))
 
 
+def read_sets(folder: Path) -> Iterator[tuple[str, Split, Split]]:
+    for path in sorted(folder.iterdir()):
+        if path.is_dir():
+            yield path.name, *read_set(folder, path.name)
+        elif path.suffix == ".npz":
+            with np.load(path) as file:
+                splits = [(torch.tensor(file[key]), torch.tensor(file[f"{key}_labels"])) for key in ("train", "test")]
+            yield path.stem, *splits
+
+
+def shuffled(count: int) -> torch.Tensor:
+    return torch.randperm(count, generator=torch.Generator().manual_seed(0))
+
+
 def sets(folder: Path, most: int) -> Iterator[tuple[str, Split, Split]]:
     """Each set's training split, and at most `most` curves drawn from its test split."""
-    for name in sorted(path.name for path in folder.iterdir() if path.is_dir()):
-        train, (curves, labels) = read_set(folder, name)
-        drawn = torch.randperm(len(curves), generator=torch.Generator().manual_seed(0))[:most]
+    for name, train, (curves, labels) in read_sets(folder):
+        drawn = shuffled(len(curves))[:most]
         yield name, train, (curves[drawn], labels[drawn])
 
 
@@ -84,8 +101,23 @@ def tabulate(columns: list[str], rows: Iterator[tuple[str, list[float]]]) -> Non
 
 def neighbours(folder: Path, most: int) -> Iterator[tuple[str, list[float]]]:
     for name, (known, known_labels), (curves, labels) in sets(folder, most):
-        matrices = (np.asarray(find(curves, known)) for find in (torch.cdist, dtw_distances, pairwise_distances))
+        finders = torch.cdist, dtw_distances, partial(dtw_distances, band=0.1), pairwise_distances
+        matrices = (np.asarray(find(curves, known)) for find in finders)
         yield name, [float((known_labels[matrix.argmin(1)] == labels).double().mean()) for matrix in matrices]
+
+
+def searches(folder: Path, most: int) -> Iterator[tuple[str, list[float]]]:
+    """How often `nearest` finds the full search's neighbour of `most` curves among 2,000 others, and its speed."""
+    whole = {name: torch.cat([train[0], test[0]]) for name, train, test in read_sets(folder)}
+    large = {name: curves for name, curves in whole.items() if len(curves) >= MANY + most}
+    large["The rest, pooled"] = torch.cat([stretch(whole[name], POOLED_LENGTH) for name in whole if name not in large])
+    for name, curves in large.items():
+        queries, stored = curves[shuffled(len(curves))[: most + MANY]].tensor_split([most])
+        nearest(queries[:1], stored)  # compiling is not timed
+        (distances, _), ours = timed(partial(nearest, queries, stored))
+        theirs = timed(partial(dtw_distances, queries, stored))[1]
+        agree = distances[:, 0] <= 1.0001 * pairwise_distances(queries, stored).amin(1)  # some curves are copies
+        yield name, [float(agree.double().mean()), theirs, ours, theirs / ours]
 
 
 def clusters(folder: Path, most: int, seeds: int) -> Iterator[tuple[str, list[float]]]:
@@ -105,7 +137,7 @@ def clusters(folder: Path, most: int, seeds: int) -> Iterator[tuple[str, list[fl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("task", choices=["speed", "neighbours", "clusters"])
+    parser.add_argument("task", choices=["speed", "neighbours", "clusters", "nearest"])
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--most", type=int, default=150, help="test curves of each set")
     parser.add_argument("--seeds", type=int, default=3)
@@ -117,7 +149,9 @@ def main() -> None:
         if options.task == "speed":
             speed()
         elif options.task == "neighbours":
-            tabulate(["Euclidean", "DTW", "Ours"], neighbours(options.folder, options.most))
+            tabulate(["Euclidean", "DTW", "DTW, 10 % band", "Ours"], neighbours(options.folder, options.most))
+        elif options.task == "nearest":
+            tabulate(["Agreement", "DTW, s", "Ours, s", "Ratio"], searches(options.folder, options.most))
         else:
             columns = ["Euclidean", "DTW", "Ours", "DTW, s", "Ours, s"]
             tabulate(columns, clusters(options.folder, options.most, options.seeds))
