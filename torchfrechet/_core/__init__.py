@@ -10,7 +10,7 @@ from .pyramid import BLUR, COARSEST, Level, as_columns, make_level, row_counts
 from .solver import Solved, solve
 from .spectra import Spectra, hats, power_of
 from .start import Match, follow_path
-from .step import adapted, newton_step, still_moving, trusted
+from .step import adapted, invert, newton_step, still_moving, trusted
 from .task import Task, own_rows, typical_scale
 
 __all__ = [
@@ -37,7 +37,9 @@ __all__ = [
     "denoise_mean",
     "follow_path",
     "hats",
+    "invert",
     "make_level",
+    "invert",
     "newton_step",
     "own_rows",
     "path_is_compiled",

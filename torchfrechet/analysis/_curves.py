@@ -1,4 +1,4 @@
-"""Curves that are ready to be compared: each on its own samples, and all on the coarsest level of the core's pyramid."""
+"""Curves that are ready to be compared: each on its own samples, and all on the core's coarsest level."""
 
 from typing import NamedTuple
 
@@ -26,19 +26,23 @@ class CurveSet(NamedTuple):
 
 
 def prepare(values: Tensor, lengths: Tensor | None, mask: Tensor | None, warp: Warp) -> CurveSet:
-    """No curve depends on another, nor on its padding."""
     if lengths is None:
         lengths = torch.full((len(values),), values.shape[-1], device=values.device)
+    return CurveSet(values, lengths, mask, blur(values, lengths, mask, warp, COARSEST))
+
+
+def blur(values: Tensor, lengths: Tensor, mask: Tensor | None, warp: Warp, count: int) -> Level:
+    """The level of `count` rows. No curve depends on another, nor on its padding."""
     order, levels = [], []
     for length in lengths.unique().tolist():
         for rows in (lengths == length).nonzero()[:, 0].split(max(1, CHUNK_SAMPLES // values[0].numel())):
             own = values[rows, :, :length]
             unit = sizes(own)[:, None, None]  # the blur's sums could overflow in the caller's
-            level = make_level(own / unit, None if mask is None else mask[rows, :, :length], warp, COARSEST)
+            level = make_level(own / unit, None if mask is None else mask[rows, :, :length], warp, count)
             levels.append(level._replace(values=(level.values * unit).nan_to_num()))
             order.append(rows)
     level = Level._make(None if parts[0] is None else torch.cat(parts) for parts in zip(*levels, strict=True))
-    return CurveSet(values, lengths, mask, level.take(torch.cat(order).argsort()))
+    return level.take(torch.cat(order).argsort())
 
 
 def join(first: CurveSet, second: CurveSet) -> CurveSet:

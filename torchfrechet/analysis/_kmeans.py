@@ -116,6 +116,7 @@ def find_clusters(
     with torch.no_grad(), torch.autocast(problem.curves.device.type, enabled=False):
         members = prepare(problem.curves, None, problem.mask, solver.warp)
         centres = _first_centres(solver, members.take(rows), k, torch.Generator().manual_seed(int(seed)))
+        problem = replace(problem, curves=problem.curves * counted[:, None, None])  # read, a wild one could overflow
         labels = torch.full_like(counted, -1, dtype=torch.long)
         inertia = torch.inf
         reason = "iteration limit"

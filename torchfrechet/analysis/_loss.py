@@ -133,7 +133,7 @@ class RegistrationLoss(nn.Module):
             moves, factor = _Search.apply(PairSolver(self.warp, self.timing), values, lengths, mask)
             # Gaps count as their bridges, or a network could learn to hide its errors in them
             table = PairTable.of(first_order_only(values), lengths, mask, self.warp.sampling, skip_gaps=False)
-            return total_cost(table.misfit(moves), moves, factor, self.timing)
+            return total_cost(table, moves, factor, self.timing)
 
 
 def _search(solver: PairSolver, values: Tensor, lengths: Tensor, mask: Tensor | None) -> Found:

@@ -1,19 +1,27 @@
-"""The nearest of many curves: a shortlist by the best path within a narrow band, and then the distance itself."""
+"""The nearest of many curves: the distance itself, for those that its cheap estimate puts first."""
 
 import torch
 from torch import Tensor
 
 from .._checks import check_integer
-from .._core import COLUMNS, FORBIDDEN, Level, PathRows, as_columns, best_paths
 from ..averaging import Curves
 from ..warps import Warp
-from ._curves import CHUNK_SAMPLES, CurveSet, prepare, sizes
+from ._curves import CurveSet, prepare
 from ._distances import as_batches, solve_pairs
-from ._pairs import RIGID, PairSolver
+from ._pairs import PairSolver
+from ._shortlist import Shortlister
 
-SHORTLIST, SHORTLIST_PER_NEIGHBOUR = 32, 4
-BAND = 14
-BEND = 0.5
+CANDIDATES, CANDIDATES_PER_NEIGHBOUR = 192, 8
+"""So many curves get an estimate of their distance. On real curves the nearest's path is nearly always among them."""
+
+ROUND = 11
+"""So many more than `k` are solved first, and at most as many again as so far in each later round."""
+
+DOUBT = 0.93
+"""A distance may be this share of what the most mistaken estimate so far suggests. On noisy curves, it often is."""
+
+QUERIES = 128
+"""So many are solved together: enough to fill the solver's chunks."""
 
 
 def nearest(
@@ -29,7 +37,7 @@ def nearest(
 ) -> tuple[Tensor, Tensor]:
     """The `k` of `curves` that are nearest to each query, by `pairwise_distances`, without solving every pair.
 
-    A rough alignment of blurred curves ranks all of them, and the distance itself decides among the best. So the
+    A rough alignment ranks all of them, and the distance itself decides among the best. So the
     distances are exact, but now and then a nearer curve is missed. Memory grows with the curves, not with the pairs.
 
     Args:
@@ -40,8 +48,8 @@ def nearest(
         warp: The family of warps, as for `RegistrationLoss`.
         mask: True where a sample of `queries` was observed, as for `pairwise_distances`.
         curves_mask: The same for `curves`.
-        shortlist: How many curves get the distance itself for each query: by default 32, and 4 more for each of `k`.
-            With `len(curves)` none is missed.
+        shortlist: How many curves get the distance itself for each query. With `len(curves)` none is missed. By
+            default those that the rough alignment leaves in doubt: a few if the curves are smooth, more if noisy.
 
     Returns:
         The distances and the indices into `curves`, each `(n, k)`, nearest first. No gradient flows through them.
@@ -55,71 +63,48 @@ def nearest(
     """
     solver = PairSolver(warp, timing)
     check_integer("k", k, 1)
-    shortlist = SHORTLIST + SHORTLIST_PER_NEIGHBOUR * k if shortlist is None else shortlist
-    check_integer("shortlist", shortlist, k)
+    if shortlist is not None:
+        check_integer("shortlist", shortlist, k)
     batches = as_batches((queries, mask, "queries", "mask"), (curves, curves_mask, "curves", "curves_mask"))
     if k > len(batches[1][0]):
         raise ValueError(f"k must be at most the number of curves, {len(batches[1][0])}, got {k}")
-    with torch.autocast(batches[0][0].device.type, enabled=False):
-        asked, stored = (prepare(*batch, solver.warp) for batch in batches)
-        ranking = _Ranking(solver, stored)
-        count = min(shortlist, len(stored.values))
+    with torch.no_grad(), torch.autocast(batches[0][0].device.type, enabled=False):
+        stored = prepare(*batches[1], solver.warp)
+        shortlister = Shortlister(solver, stored)
+        count = min(max(CANDIDATES + CANDIDATES_PER_NEIGHBOUR * k, shortlist or 0), len(stored.values))
         distances, indices = [], []
-        for rows in torch.arange(len(asked.values), device=asked.values.device).split(
-            max(1, solver.chunk(asked, stored) // count)
-        ):
-            best = torch.stack([ranking.best(asked.level.take(row[None]), count) for row in rows])
-            found = solve_pairs(solver, asked, rows.repeat_interleave(count), stored, best.flatten())[1]
-            found, order = found.view_as(best).sort(stable=True)
+        for rows in torch.arange(len(batches[0][0]), device=stored.values.device).split(QUERIES):
+            values, lengths, seen = batches[0]
+            asked = prepare(values[rows], lengths[rows], None if seen is None else seen[rows], solver.warp)
+            estimates, candidates = shortlister.rank(asked, count)
+            found = _solve_doubtful(solver, asked, stored, estimates, candidates, k, shortlist)
+            found, order = found.sort(stable=True)
             distances.append(found[:, :k].clone())
-            indices.append(best.gather(1, order[:, :k]))
+            indices.append(candidates.gather(1, order[:, :k]))
     return torch.cat(distances), torch.cat(indices)
 
 
-class _Ranking:
-    """Stored curves as the columns of paths, in the unit of a typical one."""
-
-    def __init__(self, solver: PairSolver, stored: CurveSet) -> None:
-        self.warp = solver.warp
-        peaks = sizes(stored.values)
-        self.unit = peaks.where(peaks > torch.finfo(peaks.dtype).tiny, torch.nan).nanmedian().nan_to_num(1)
-        self.timing = float((solver.timing / self.unit / self.unit).clamp(max=RIGID))
-        self.span = self.warp.sampling.intervals(stored.level.values.shape[-1])
-        self.reach = self.span // 2 if self.warp.periodic else BAND  # a cycle may start anywhere
-        level = stored.level._replace(values=self._rescaled(stored.level.values))
-        self.columns = as_columns(level, self.warp.sampling, self.reach)
-        self.unwarped = level.values[..., ::COLUMNS].flatten(1)
-
-    def best(self, query: Level, count: int) -> Tensor:
-        """The indices, in rising order, of the `count` stored curves whose paths to the `query` cost least."""
-        values = self._rescaled(query.values[..., ::COLUMNS])
-        seen = torch.ones_like(values) if query.seen is None else query.seen[..., ::COLUMNS].float().expand_as(values)
-        weights = seen / seen.sum().clamp(min=1)
-        plain = (self.unwarped - values.flatten(1)).square_() @ weights.flatten()
-        least = plain.kthvalue(count).values
-        rows = PathRows(values, weights, weights.sum(1) * least)
-
-        length = values.shape[-1]
-        bend = BEND * least / length if self.warp.n_params > self.warp.straight_modes else FORBIDDEN
-        prices = values.new_tensor([bend, 0 if self.warp.straight_modes else FORBIDDEN])
-        straight = COLUMNS * torch.arange(length, device=values.device)[None]
-        costs = []
-        for stored in torch.arange(len(plain), device=values.device).split(CHUNK_SAMPLES // (length * self.reach)):
-            pairs = torch.stack([torch.zeros_like(stored), stored], 1)
-            paths, cost = best_paths(
-                rows,
-                self.columns,
-                pairs,
-                prices.expand(len(pairs), 2),
-                straight,
-                self.reach,
-                compiled=self.warp.uses_kernels(values),
-            )
-            costs.append(
-                cost + self.timing * ((paths - straight) / self.span).square().mean(1) if self.timing else cost
-            )
-        return torch.cat(costs).minimum(plain).topk(count, largest=False).indices.sort().values
-
-    def _rescaled(self, values: Tensor) -> Tensor:
-        """The clamp keeps the wildest curve's costs below a forbidden move's."""
-        return (values / self.unit).clamp(-1e5, 1e5).float()
+def _solve_doubtful(
+    solver: PairSolver,
+    asked: CurveSet,
+    stored: CurveSet,
+    estimates: Tensor,
+    candidates: Tensor,
+    k: int,
+    shortlist: int | None,
+) -> Tensor:
+    """The distances to the `candidates`, in the order of their `estimates`, and NaN for those that were passed over."""
+    found = stored.values.new_full(estimates.shape, torch.nan)
+    places = torch.arange(estimates.shape[1], device=found.device)
+    solved = shortlist or k + ROUND
+    wanted = (places < solved).expand_as(found)
+    while wanted.any():
+        query, place = wanted.nonzero().T
+        found[query, place] = solve_pairs(solver, asked, query, stored, candidates[query, place])[1]
+        if shortlist:
+            break
+        to_beat = found.nan_to_num(torch.inf, torch.inf).kthvalue(k, keepdim=True).values
+        share = (found / estimates).nan_to_num(1).amin(1, keepdim=True).clamp(max=1)
+        wanted = (places >= solved) & (places < 2 * solved) & (DOUBT * share * estimates < to_beat)
+        solved *= 2
+    return found

@@ -6,9 +6,21 @@ import torch
 from torch import Tensor
 
 from .._checks import check_number
-from .._core import Basis, Level, Match, PairTable, adapted, follow_path, newton_step, still_moving, trusted
+from .._core import (
+    COARSEST,
+    COLUMNS,
+    Basis,
+    Level,
+    Match,
+    PairTable,
+    adapted,
+    follow_path,
+    newton_step,
+    still_moving,
+    trusted,
+)
 from ..warps import DiffeomorphicWarp, Warp, check_warp
-from ._cost import STIFFNESS, Cost, Expansion, cost_of
+from ._cost import ROUGH, STIFFNESS, Cost, Expansion, cost_of
 from ._curves import CHUNK_SAMPLES, CurveSet, sizes
 
 LEFT = 0.1
@@ -35,7 +47,7 @@ class Effort(NamedTuple):
     samples: float  # its cost is resolved as finely as a mean square of so many independent samples is known
 
 
-USUAL = Effort(8, 100.0)
+USUAL = Effort(7, 100.0)
 POLISHED = Effort(200, 1e9)
 
 
@@ -63,34 +75,32 @@ class PairSolver:
     @torch.inference_mode()  # its many small operations then skip autograd's bookkeeping
     def solve(self, curves: CurveSet, effort: Effort = USUAL, *, skip_gaps: bool = True) -> Found:
         """Each pair is solved in a unit of its own size. The caller's could overflow when squared."""
-        sampling = self.warp.sampling
         unit = sizes(curves.values).view(2, -1).amax(0)
         units = unit.repeat(2)[:, None, None]
-        timing = (self.timing / unit / unit).clamp(max=RIGID)
+        timing = (self.timing / unit / unit).clamp(max=RIGID) if self.timing else None
+        theta = self._start(curves.level._replace(values=curves.level.values / units), timing, skip_gaps)
         cost = cost_of(self.warp, unit.dtype, unit.device)
-        level = curves.level._replace(values=curves.level.values / units)
-        columns = torch.full_like(curves.lengths, level.values.shape[-1])
-        blurred = PairTable.of(level.values, columns, level.seen, sampling, skip_gaps=skip_gaps)
-        table = PairTable.of(curves.values / units, curves.lengths, curves.mask, sampling, skip_gaps=skip_gaps)
-
-        # The path finds distant waves, but knows no price of timing and can mistake a cycle: start from no warp too
-        pairs = torch.arange(len(unit), device=unit.device)
-        far = self._limit(_along_path(cost.basis, level))
-        still = torch.zeros_like(far)
-        theta = torch.cat([still, far])
-        for _ in range(BLURRED_STEPS):  # taken on trust: blurred curves are nearly linear in the warp
-            here = cost.expand(blurred, timing, pairs.repeat(2), theta)
-            theta = self._limit(theta + _step(cost, here)[0])
-        theta = _cheaper(theta, here.cost)
-        theta = self._limit(theta + _step(cost, cost.expand(blurred, timing, pairs, theta))[0])
-
-        # With no warp as a candidate, the cost never exceeds the mean squared difference
-        theta = torch.cat([still, theta])
-        theta = _cheaper(theta, cost.value(table, timing, pairs.repeat(2), theta))
+        table = PairTable.of(
+            curves.values / units, curves.lengths, curves.mask, self.warp.sampling, skip_gaps=skip_gaps
+        )
         found = self._descend(cost, table, timing, theta, effort)
         return found._replace(distances=found.distances * unit)
 
-    def _descend(self, cost: Cost, table: PairTable, timing: Tensor, theta: Tensor, effort: Effort) -> Found:
+    def _start(self, level: Level, timing: Tensor | None, skip_gaps: bool) -> Tensor:
+        """The path finds distant waves, but knows no price of timing and can mistake a cycle: try no warp too."""
+        cost = cost_of(self.warp, level.values.dtype, level.values.device, ROUGH)
+        values, seen = (part if part is None else part[..., ::COLUMNS] for part in level)
+        lengths = torch.full((len(values),), COARSEST, device=values.device)
+        table = PairTable.of(values, lengths, seen, self.warp.sampling, skip_gaps=skip_gaps)
+        pairs = torch.arange(len(values) // 2, device=values.device)
+        far = self._limit(_along_path(cost.basis, level))
+        theta = torch.cat([torch.zeros_like(far), far])
+        for _ in range(BLURRED_STEPS):  # taken on trust: blurred curves are nearly linear in the warp
+            here = cost.expand(table, timing, pairs.repeat(2), theta)
+            theta = self._limit(theta + _step(cost, here)[0])
+        return _cheaper(theta, here.cost)
+
+    def _descend(self, cost: Cost, table: PairTable, timing: Tensor | None, theta: Tensor, effort: Effort) -> Found:
         """Only steps that lower the cost are kept. Pairs leave as they converge."""
         pairs = torch.arange(len(theta), device=theta.device)
         here = cost.expand(table, timing, pairs, theta)
@@ -113,7 +123,11 @@ class PairSolver:
             step_size = adapted(step_size, ~better)
             theta[pairs] = trial.where(better, start)
             costs[pairs] = here.cost
-        return Found(theta, costs.sqrt(), count, not len(going))
+
+        # With no warp as a candidate, the cost never exceeds the mean squared difference
+        plain = cost.unwarped(table, torch.arange(len(theta), device=theta.device))
+        theta = _cheaper(torch.cat([torch.zeros_like(theta), theta]), torch.cat([plain, costs]))
+        return Found(theta, costs.fmin(plain).sqrt(), count, not len(going))
 
     def _limit(self, theta: Tensor) -> Tensor:
         return theta * (STEEPEST / self.warp.steepness(theta)).clamp_(max=1)[:, None]
