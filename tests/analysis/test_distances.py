@@ -74,3 +74,23 @@ def test_bad_arguments_are_named(curves):
         pairwise_distances(curves, curves / 0)
     with pytest.raises(ValueError, match="timing"):
         pairwise_distances(curves, timing=float("nan"))
+
+
+def test_curves_are_compared_where_both_were_observed(bumps):
+    x, mask = bumps([0.3, 0.36, 0.3]), torch.ones(3, 64, dtype=torch.bool)
+    x[:, 45:55] = torch.tensor([[5], [torch.nan], [0]])
+    mask[:2, 45:55] = False
+    mask[2] = False
+    distances = pairwise_distances(x, mask=mask)
+    assert distances[0, 1] < 0.01 and distances[0, 2].isnan()
+    assert pairwise_distances(bumps([0.3]) + bumps([0.78], width=0.02), x[1:2], y_mask=mask[1:2]) < 0.02
+
+
+def test_a_distance_does_not_depend_on_the_lengths_of_the_other_curves(bumps):
+    x = [bumps([0.5], 50)[0], 1.2 * bumps([0.4], 90)[0], torch.randn(400)]
+    torch.testing.assert_close(pairwise_distances(x)[:2, :2], pairwise_distances(x[:2]), rtol=1e-3, atol=0)
+
+
+def test_a_matrix_too_large_for_memory_is_refused_before_any_pair_is_solved():
+    with pytest.raises(MemoryError, match=r"2,000,000 × 2,000,000.*Use nearest"):
+        pairwise_distances(torch.zeros(2_000_000, 2))

@@ -59,3 +59,28 @@ def test_stopping_short_warns(shapes):
 def test_bad_arguments_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         frechet_kmeans(torch.randn(4, 9), **options)
+
+
+def test_the_result_reports_the_rounds_and_not_the_means_steps(shapes):
+    result = frechet_kmeans(shapes, 3)
+    assert (result.converged, result.stop_reason, result.iterations) == (True, "stable clusters", 2)
+    with pytest.warns(ConvergenceWarning, match="still changing"):
+        result = frechet_kmeans(shapes, 3, max_iterations=1)
+    assert (result.converged, result.stop_reason, result.iterations) == (False, "iteration limit", 1)
+
+
+def test_the_means_go_from_sharp_to_plain_as_timing_grows(bumps):
+    curves = bumps([0.4, 0.45, 0.55, 0.6])
+    free, priced, rigid = (frechet_kmeans(curves, 1, timing=timing).mean[0] for timing in (1e-3, 30.0, 1e7))
+    torch.testing.assert_close(rigid, curves.mean(0), rtol=0, atol=1e-3)
+    assert free.max() > 0.98 and rigid.max() + 0.03 < priced.max() < 0.95
+
+
+@pytest.mark.parametrize("timing", [0.0, 0.01])
+def test_curves_may_have_gaps_and_lengths_of_their_own(bumps, timing):
+    curves = [(1 + j % 2) * bumps([0.4 + j / 40], 50 + 5 * j)[0] for j in range(8)]
+    masks = [(torch.arange(len(curve)) - 6 * j).abs() > 1 for j, curve in enumerate(curves)]
+    holed = [curve.where(mask, torch.nan) for curve, mask in zip(curves, masks, strict=True)]
+    result = frechet_kmeans(holed, 2, mask=masks, timing=timing)
+    assert result.groups.tolist() == [0, 1] * 4
+    assert result.mean.amax(1).tolist() == pytest.approx([1, 2], rel=0.05)

@@ -6,6 +6,7 @@ from .groups import CHUNK_SAMPLES, Groups, Rows, ratio, total
 from .misfit import PairTable
 from .noise import denoise_mean
 from .path import COLUMNS, FORBIDDEN, PathColumns, PathRows, best_paths, path_is_compiled
+from .path_costs import PathCosts
 from .pyramid import BLUR, COARSEST, Level, as_columns, make_level, row_counts
 from .solver import Solved, solve
 from .spectra import Spectra, hats, power_of
@@ -25,6 +26,7 @@ __all__ = [
     "Match",
     "PairTable",
     "PathColumns",
+    "PathCosts",
     "PathRows",
     "Rows",
     "Solved",
@@ -39,7 +41,6 @@ __all__ = [
     "hats",
     "invert",
     "make_level",
-    "invert",
     "newton_step",
     "own_rows",
     "path_is_compiled",

@@ -15,8 +15,8 @@ from ..warps import Floats, Sampling, evaluate, evaluate_slope, kernel, launch, 
 class PairTable:
     """The cubics between the samples of n pairs of curves. Row j and row n + j are partners.
 
-    A warp comes as `moves`, `(rows, knots)`: φ(t) − t at even knots from 0 to 1, and straight in between. A row's misfit
-    is the mean square of curve ∘ φ − partner, over the partner's observed samples.
+    A warp comes as `moves`, `(rows, knots)`: φ(t) − t at even knots from 0 to 1, and straight in between. A row's
+    misfit is the mean square of curve ∘ φ − partner, over the partner's observed samples.
     """
 
     pieces: tuple[Tensor, ...]  # four of (2n, channels, width), the first being the samples
@@ -40,7 +40,7 @@ class PairTable:
         return (weights * errors.square()).sum((1, 2)) / weights.sum((1, 2)).clamp(min=1)
 
     def pull(self, pairs: Tensor, moves: Tensor, *, compiled: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The misfits of these `pairs`; half their gradients in `moves`; and the row sums of half the Gauss-Newton matrix.
+        """The misfits of these `pairs`, half their gradients in `moves`, and the row sums of half their curvatures.
 
         `moves` are those of the first curves, and then of their partners. Where no sample counts, all three are NaN.
         """

@@ -11,14 +11,20 @@ from ._distances import as_batches, solve_pairs
 from ._pairs import PairSolver
 from ._shortlist import Shortlister
 
-CANDIDATES, CANDIDATES_PER_NEIGHBOUR = 192, 8
-"""So many curves get an estimate of their distance. On real curves the nearest's path is nearly always among them."""
+LEAST_CANDIDATES, MOST_CANDIDATES, CANDIDATES_PER_SAMPLE = 160, 400, 2.5
+"""So many curves get an estimate of their distance. The longer they are, the more detail their paths overlook."""
 
-ROUND = 11
-"""So many more than `k` are solved first, and at most as many again as so far in each later round."""
+CANDIDATES_PER_NEIGHBOUR, CANDIDATE_SHARE = 8, 0.02
+"""More join them for each neighbour that is wanted, and in a large collection, where rivals lie closer together."""
+
+FIRST_ROUND = 11
+"""So many more than `k` are solved first. Each later round may double the number."""
 
 DOUBT = 0.93
-"""A distance may be this share of what the most mistaken estimate so far suggests. On noisy curves, it often is."""
+"""A distance may be this share of what the most mistaken estimate so far suggests. On noisy curves it often is."""
+
+NEGLIGIBLE = 0.1
+"""Of the distance to beat. A copy of the query is far nearer than that, and says nothing of the estimates' errors."""
 
 QUERIES = 128
 """So many are solved together: enough to fill the solver's chunks."""
@@ -37,8 +43,8 @@ def nearest(
 ) -> tuple[Tensor, Tensor]:
     """The `k` of `curves` that are nearest to each query, by `pairwise_distances`, without solving every pair.
 
-    A rough alignment ranks all of them, and the distance itself decides among the best. So the
-    distances are exact, but now and then a nearer curve is missed. Memory grows with the curves, not with the pairs.
+    A rough alignment ranks all of them, and the distance itself decides among the best. So the distances are exact,
+    but now and then a nearer curve is missed. Memory grows with the curves, not with the pairs.
 
     Args:
         queries: `(n, length)` or `(n, channels, length)`, or a list of curves of any lengths.
@@ -71,7 +77,7 @@ def nearest(
     with torch.no_grad(), torch.autocast(batches[0][0].device.type, enabled=False):
         stored = prepare(*batches[1], solver.warp)
         shortlister = Shortlister(solver, stored)
-        count = min(max(CANDIDATES + CANDIDATES_PER_NEIGHBOUR * k, shortlist or 0), len(stored.values))
+        count = min(max(_count_candidates(stored, k), shortlist or 0), len(stored.values))
         distances, indices = [], []
         for rows in torch.arange(len(batches[0][0]), device=stored.values.device).split(QUERIES):
             values, lengths, seen = batches[0]
@@ -82,6 +88,11 @@ def nearest(
             distances.append(found[:, :k].clone())
             indices.append(candidates.gather(1, order[:, :k]))
     return torch.cat(distances), torch.cat(indices)
+
+
+def _count_candidates(stored: CurveSet, k: int) -> int:
+    usual = min(max(CANDIDATES_PER_SAMPLE * int(stored.lengths.median()), LEAST_CANDIDATES), MOST_CANDIDATES)
+    return int(max(usual, CANDIDATE_SHARE * len(stored.values))) + CANDIDATES_PER_NEIGHBOUR * k
 
 
 def _solve_doubtful(
@@ -96,7 +107,7 @@ def _solve_doubtful(
     """The distances to the `candidates`, in the order of their `estimates`, and NaN for those that were passed over."""
     found = stored.values.new_full(estimates.shape, torch.nan)
     places = torch.arange(estimates.shape[1], device=found.device)
-    solved = shortlist or k + ROUND
+    solved = shortlist or k + FIRST_ROUND
     wanted = (places < solved).expand_as(found)
     while wanted.any():
         query, place = wanted.nonzero().T
@@ -104,7 +115,8 @@ def _solve_doubtful(
         if shortlist:
             break
         to_beat = found.nan_to_num(torch.inf, torch.inf).kthvalue(k, keepdim=True).values
-        share = (found / estimates).nan_to_num(1).amin(1, keepdim=True).clamp(max=1)
+        share = ((found + NEGLIGIBLE * to_beat) / (estimates + NEGLIGIBLE * to_beat)).nan_to_num(1)
+        share = share.amin(1, keepdim=True).clamp(max=1)
         wanted = (places >= solved) & (places < 2 * solved) & (DOUBT * share * estimates < to_beat)
         solved *= 2
     return found
