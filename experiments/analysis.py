@@ -5,8 +5,8 @@ python experiments/analysis.py neighbours DIR [--most 150]
 python experiments/analysis.py clusters DIR [--most 150] [--seeds 3]
 python experiments/analysis.py nearest DIR [--most 150]
 
-DIR holds UCR sets as NAME/NAME_TRAIN.tsv and NAME/NAME_TEST.tsv, or as NAME.npz with `train`, `train_labels`, `test` and
-`test_labels`. Times are processor times, taken in turn.
+DIR holds UCR sets as NAME/NAME_TRAIN.tsv and NAME/NAME_TEST.tsv, or as NAME.npz with `train`, `train_labels`, `test`
+and `test_labels`. Times are processor times, taken in turn.
 """
 
 import argparse

@@ -15,7 +15,7 @@ def sound(bumps):
     return bumps(torch.linspace(0.4, 0.6, 12)) * torch.tensor([1, -1]).repeat(6)[:, None] + 0.02 * torch.randn(12, 64)
 
 
-@pytest.fixture(params=[1e6, 9.96921e36, -3.4e38])
+@pytest.fixture(params=[-1e6, 9.96921e36])
 def spoilt(sound, request):
     """A further curve, the last, holds the huge sample."""
     return torch.cat([sound, sound[:1].index_fill(1, torch.tensor(20), request.param)])

@@ -38,7 +38,10 @@ def least_costs(
                 escape = load(barriers, (block * columns + column) * WIDTH) + escapes[row]
                 misfit = escape * 0
                 for channel in range(channels):
-                    gap = load(templates, ((block * channels + channel) * columns + column) * WIDTH) - values[channel, row]
+                    gap = (
+                        load(templates, ((block * channels + channel) * columns + column) * WIDTH)
+                        - values[channel, row]
+                    )
                     misfit = misfit + gap * gap * weights[channel, row]
                 total = if_below(misfit, escape, misfit, escape) + price * abs(k - reach)
                 if row:

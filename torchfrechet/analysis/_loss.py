@@ -150,7 +150,7 @@ def _search(solver: PairSolver, values: Tensor, lengths: Tensor, mask: Tensor | 
 
 
 class _Search(torch.autograd.Function):
-    """`Cost.terms` of the best warps, where the cost has no slope in them. `torch.func` passes plain tensors in here."""
+    """`Cost.terms` of the best warps, where the cost has no slope in them. `torch.func` passes plain tensors in."""
 
     @staticmethod
     def forward(solver: PairSolver, values: Tensor, lengths: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -47,7 +47,7 @@ class Effort(NamedTuple):
     samples: float  # its cost is resolved as finely as a mean square of so many independent samples is known
 
 
-USUAL = Effort(7, 100.0)
+USUAL = Effort(6, 300.0)
 POLISHED = Effort(200, 1e9)
 
 

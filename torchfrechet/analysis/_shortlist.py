@@ -104,7 +104,9 @@ class Shortlister:
         least = torch.full_like(theta[..., 0], torch.inf)
         for step in range(STEPS + 1):
             positions = torch.addmm(self.grid, theta.flatten(0, 1), self.effects)
-            errors = self.warp.sample(curves.values.flatten(0, 1), positions).view_as(curves.values).sub_(queries.values)
+            errors = (
+                self.warp.sample(curves.values.flatten(0, 1), positions).view_as(curves.values).sub_(queries.values)
+            )
             both = weights
             if curves.seen is not None:
                 both = both * self._seen(curves.seen.flatten(0, 1), positions).view_as(curves.seen)
@@ -135,7 +137,9 @@ class Shortlister:
         seen = within(lengths, values.shape[-1]) if curves.mask is None else curves.mask[flat]
         if values.shape[-1] != len(self.grid) or (lengths != len(self.grid)).any():
             values, seen = onto_window(self.warp.sampling, Padded(values, lengths, seen, None), len(self.grid))
-        return Level(values.unflatten(0, rows.shape), None if curves.mask is None else seen.float().unflatten(0, rows.shape))
+        return Level(
+            values.unflatten(0, rows.shape), None if curves.mask is None else seen.float().unflatten(0, rows.shape)
+        )
 
     def _rescaled(self, values: Tensor, seen: Tensor | None) -> Level:
         return Level((values / self.unit).clamp_(-WILDEST, WILDEST).float(), None if seen is None else seen.float())
