@@ -9,9 +9,9 @@ from torchfrechet import lightning
 CONFIGS = Path(__file__).parents[1] / "configs"
 
 
-def fit_and_test(config: str, seed: int, runs: Path, *options: str) -> tuple[Path, dict[str, float]]:
-    """The checkpoint, and what the test logged. `options` are added to the command line."""
-    folder = runs / "".join([config, *options]) / f"seed_{seed}"
+def fit_and_test(config: str, seed: int, runs: Path, *options: str, name: str = "") -> tuple[Path, dict[str, float]]:
+    """The checkpoint, and what the test logged. `options` are added to the command line, and name the folder."""
+    folder = runs / (name or "".join([config, *options])) / f"seed_{seed}"
     common = [f"--config={CONFIGS / config}.yaml", f"--seed_everything={seed}", "--trainer.enable_progress_bar=false"]
     common += [f"--trainer.logger.save_dir={folder}", "--trainer.logger.name=", *options]
     tested = any(folder.glob("version_*/test/metrics.csv"))

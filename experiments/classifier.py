@@ -1,65 +1,95 @@
-"""Train the beat classifier with and without the registration layer, test each run on DS2, and tabulate.
+"""Train the beat classifier with and without its registration, and tabulate the scores.
 
-python experiments/classifier.py [--seeds 0 1 2] [--runs runs] [--figure docs/figures/classifier.png]
+python experiments/classifier.py folds     # the shipped model, cross-validated over its training patients
+python experiments/classifier.py ds2       # trained on them all and tested on DS2; --ship installs its weights
+python experiments/classifier.py layer     # the waveform model on DS2, with and without a RegistrationLayer
 
-It needs MIT-BIH in TORCHFRECHET_DATA. Runs that are finished already are read, not repeated.
+It needs mitdb and svdb in TORCHFRECHET_DATA. Runs that are finished already are read, not repeated.
 """
 
 import argparse
+import csv
+import shutil
 from pathlib import Path
 
 import numpy as np
-from _runs import fit_and_test
-from matplotlib.figure import Figure
+import yaml
+from _runs import CONFIGS, fit_and_test
 
-MODELS = {"plain": "classifier_plain", "with the layer": "classifier"}
-CONDITIONS = ("labelled", "jittered")
-MEASURES = [f"{name}_{ratio}" for name in "NSVF" for ratio in ("sensitivity", "predictivity")] + ["macro_f1"]
-DE_CHAZAL = {"S_sensitivity": 75.9, "S_predictivity": 38.5, "V_sensitivity": 77.7, "V_predictivity": 81.9}
+from torchfrechet import ecg
 
+SHIPPED = "classifier_shipped"
+FOLDS = 4
+KINDS = ("V", "S", "fibrillation")
+MODELS = {"registered": "--model.registration=true", "unregistered": "--model.registration=false"}
 
-def run(config: str, seed: int, runs: Path) -> list[list[float]]:
-    """The scores on DS2 in per cent, `(conditions, measures)`."""
-    _, logged = fit_and_test(config, seed, runs)
-    return [[100 * logged[f"test/{condition}/{measure}"] for measure in MEASURES] for condition in CONDITIONS]
+Counts = dict[str, dict[str, int]]  # by record
 
 
-def draw(scores: np.ndarray) -> Figure:
-    """`scores` is `(models, seeds, conditions, measures)`."""
-    figure = Figure(figsize=(11, 3.6), dpi=90, layout="constrained")
-    panels = figure.subplots(1, 2, sharey=True)
-    places = np.arange(len(MEASURES))
-    names = [name.replace("_sensitivity", " Se").replace("_predictivity", " +P") for name in MEASURES[:-1]]
-    for condition, axes in enumerate(panels):
-        for name, values, offset, color in zip(MODELS, scores, (-0.2, 0.2), ("#f5b06b", "#6baed6"), strict=True):
-            axes.bar(places + offset, values[:, condition].mean(0), 0.4, color=color, label=name)
-            axes.plot(places + offset, values[:, condition].T, "k.", markersize=3)
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.set_xticks(places, [*names, "macro-F1"], size=9)
-        axes.set_title(f"DS2, {CONDITIONS[condition]} peaks; a dot for each seed")
-    at = np.array([MEASURES.index(name) for name in DE_CHAZAL])
-    panels[0].hlines(list(DE_CHAZAL.values()), at - 0.45, at + 0.45, "#b2182b", label="de Chazal")
-    panels[0].set_ylabel("%")
-    panels[0].legend(frameon=False, fontsize=9, loc="upper right")
-    return figure
+def run(model: str, runs: Path, name: str, *options: str) -> tuple[Path, Counts]:
+    """The weights, and each test record's counts."""
+    checkpoint, _ = fit_and_test(SHIPPED, 0, runs, MODELS[model], *options, name=f"{SHIPPED}_{model}_{name}")
+    with (checkpoint.parents[1] / "test/scores.csv").open() as file:
+        counts = {row.pop("record"): {key: int(value) for key, value in row.items()} for row in csv.DictReader(file)}
+    return checkpoint.parents[1] / "weights.npz", counts
+
+
+def cells(records: list[dict[str, int]]) -> str:
+    """Sensitivity / positive predictivity in per cent."""
+
+    def share(kind: str, whole: str) -> str:
+        right, total = (sum(counts[f"{kind}_{name}"] for counts in records) for name in ("right", whole))
+        return f"{100 * right / total:.1f}" if total else "-"
+
+    return " | ".join(f"{share(kind, 'marked')} / {share(kind, 'called')}" for kind in KINDS)
+
+
+def print_records(counts: Counts) -> None:
+    print("Each record's beats: right, of marked, of called")
+    for record, one in sorted(counts.items()):
+        triples = (f"{kind} {one[f'{kind}_right']} {one[f'{kind}_marked']} {one[f'{kind}_called']}" for kind in KINDS)
+        print(record, *triples, sep="\t")
+
+
+def cross_validate(model: str, runs: Path) -> None:
+    config = yaml.safe_load((CONFIGS / f"{SHIPPED}.yaml").read_text())
+    records, counts = [str(name) for name in config["data"]["init_args"]["train"]], {}
+    for fold in range(FOLDS):
+        test = records[fold::FOLDS]
+        train = [name for name in records if name not in test]
+        counts |= run(model, runs, f"fold_{fold}", f"--data.train={train}", f"--data.test={test}")[1]
+    print_records(counts)
+    for name, in_svdb in (("DS1", False), ("svdb", True)):
+        chosen = [one for record, one in counts.items() if (f"svdb/{record}" in records) == in_svdb]
+        print(f"| {name}, {model} | {cells(chosen)} |")
+
+
+def compare_layer(runs: Path) -> None:
+    for config in ("classifier_plain", "classifier"):
+        logged = [fit_and_test(config, seed, runs)[1] for seed in range(3)]
+        for peaks in ("labelled", "jittered"):
+            print(f"{config}, {peaks}: macro-F1 {100 * np.mean([one[f'test/{peaks}/macro_f1'] for one in logged]):.1f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("table", choices=["folds", "ds2", "layer"])
+    parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--runs", type=Path, default=Path("runs"))
-    parser.add_argument("--figure", type=Path, default=Path("docs/figures/classifier.png"))
+    parser.add_argument("--ship", action="store_true")
     options = parser.parse_args()
-    scores = np.array([[run(config, seed, options.runs) for seed in options.seeds] for config in MODELS.values()])
-
-    print("| Peaks | Model | N | S | V | F | Macro-F1 | For each seed |\n" + "|---" * 8 + "|")
-    for index, condition in enumerate(CONDITIONS):
-        for name, values in zip(MODELS, scores[:, :, index], strict=True):
-            *ratios, f1 = values.mean(0)
-            pairs = " | ".join(f"{one:.1f} / {other:.1f}" for one, other in np.reshape(ratios, (-1, 2)))
-            print(f"| {condition} | {name} | {pairs} | {f1:.1f} | {', '.join(f'{one:.1f}' for one in values[:, -1])} |")
-    options.figure.parent.mkdir(parents=True, exist_ok=True)
-    draw(scores).savefig(options.figure)
+    if options.table == "layer":
+        compare_layer(options.runs)
+        return
+    for model in options.models:
+        if options.table == "folds":
+            cross_validate(model, options.runs)
+            continue
+        weights, counts = run(model, options.runs, "ds2")
+        print_records(counts)
+        print(f"| DS2, {model} | {cells(list(counts.values()))} |")
+        if options.ship and model == "registered":
+            shutil.copy(weights, ecg.labelling.WEIGHTS_FILE)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def test_a_gap_makes_no_beat_ectopic_and_a_beat_inside_it_is_q(rhythm):
     record.signal[0, record.peaks[20] - 100 :] = np.nan
     average = ecg.average_beats(record.signal, record.fs, record.peaks)
     assert "".join(average.labels) == 10 * "N" + "QQQ" + 17 * "N"
-    assert average.unlabelled.tolist() == 10 * [""] + 3 * ["gap"] + 17 * [""]
+    assert average.unlabelled.tolist() == 10 * [""] + 3 * ["incomplete"] + 17 * [""]
 
 
 def test_a_long_record_is_labelled_across_the_ends_of_its_stretches(mixed, monkeypatch):
@@ -121,7 +121,8 @@ def test_wrong_labels_are_refused(mixed, labels, cause):
 
 def test_your_own_weights_label_the_beats_and_a_foreign_file_is_refused(mixed, tmp_path):
     network = labelling.load_network(labelling.WEIGHTS_FILE)
-    network.scores.bias[2] = 1e3
+    for member in network.members:
+        member.scores.bias[2] = 1e3
     labelling.save_network(network, tmp_path / "weights.npz")
     assert set(ecg.label_beats(mixed[1], tmp_path / "weights.npz")) == {"V"}
     np.savez(tmp_path / "other.npz", weights=[1])

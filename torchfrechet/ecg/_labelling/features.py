@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 
 from ...averaging import register
 from ...warps import SplineWarp
@@ -32,11 +33,13 @@ from .stretch import (
     unit,
 )
 
-N_LEAD_FEATURES, N_BEAT_FEATURES = 36, 53
+N_LEAD_FEATURES, N_BEAT_FEATURES = 36, 56
 
 _CHANNELS = 2  # combinations of the leads on which the warps are found
-_SPLINES, _STEPS = 6, 4  # enough to move P, QRS and T apart
+_SPLINES, _STEPS = 6, 2  # enough to move P, QRS and T apart
+_BEATS_A_WARP, _FEWEST_WARPS = 8, 100  # in a long stretch; and so many, up to which every beat has its own
 _NEARBY = 61  # beats: about a minute, over which posture and noise hold
+_LEAP, _MEMORY = 0.15, 0.995  # a change of log RR in one beat that no sinus node makes; how it fades with each beat
 _P_SAMPLES = 22  # before the QRS
 _PARTS = (during(-0.26, -0.1), during(-0.1, 0), during(0, 0.1), during(0.1, 0.2), during(0.2, 0.36))
 _LAGS = (7, 4)  # samples by which a wave may come earlier, and later, than in the normal beat
@@ -93,14 +96,27 @@ def _register(stretch: Stretch, curves: np.ndarray, mean: np.ndarray, own: np.nd
     if len(axes) > _CHANNELS:
         weighted = centred(axes @ mean)
         axes = np.linalg.eigh(weighted @ weighted.T)[1][:, -_CHANNELS:].T @ axes
-    channels = torch.from_numpy(axes @ np.where(stretch.seen[..., None], curves, mean))
-    mask = torch.from_numpy(own)[:, None].expand_as(channels)
+    channels, template = axes @ np.where(stretch.seen[..., None], curves, mean), axes @ mean
+    solved, nearest = _representatives(((channels - template) * own[:, None]).reshape(len(own), -1))
+    chosen, mask = torch.from_numpy(channels[solved]), torch.from_numpy(own[solved, None].repeat(len(axes), 1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an ectopic beat is not meant to fit
-        found = register(
-            channels, torch.from_numpy(axes @ mean), warp=SplineWarp(_SPLINES), mask=mask, max_iterations=_STEPS
-        )
-    return found.positions.numpy() * (len(TIME) - 1) - np.arange(len(TIME))
+        found = register(chosen, torch.from_numpy(template), warp=SplineWarp(_SPLINES), mask=mask, max_iterations=_STEPS)
+    return found.positions.numpy()[nearest] * (len(TIME) - 1) - np.arange(len(TIME))
+
+
+def _representatives(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The beats whose warps are solved for, and for every beat which of those is most like it.
+
+    A long record repeats itself, and solving for all its beats would take as long again as averaging them. The further
+    a beat lies from the mean, the likelier it is to be drawn.
+    """
+    count = max(len(differences) // _BEATS_A_WARP, _FEWEST_WARPS)
+    sizes = size(differences)
+    priority = sizes / np.random.default_rng(0).exponential(size=len(sizes))
+    solved = np.sort(np.argsort(-priority)[:count])
+    known = differences[solved]
+    return solved, (dot(known, known) - 2 * differences @ known.T).argmin(1)
 
 
 def _distance(correlations: np.ndarray) -> np.ndarray:
@@ -208,11 +224,23 @@ def _rhythm(stretch: Stretch) -> list[np.ndarray]:
     return [
         *(np.arcsinh(10 * ratio) / 1.5 for ratio in ratios),
         *(np.arcsinh((before - span) / unrest) / 2 for span in (spans[2], earlier, after)),
+        *_leaps(before),
         np.log(unrest) + 3.5,
         2 * before + 0.5,
         unknown,
         np.r_[unknown[1:], True],
     ]
+
+
+def _leaps(log_rr: np.ndarray) -> list[np.ndarray]:
+    """Each `(beats,)`: how much of the present rate was reached by leaps, will be left by leaps, and both.
+
+    An ectopic run starts and stops at once, where a sinus tachycardia comes and goes by degrees.
+    """
+    steps = np.diff(running_quantile(log_rr, 0.5, 5))
+    steps = steps * (np.abs(np.convolve(steps, np.ones(3))[1:-1]) > _LEAP)
+    since, until = (lfilter([1], [1, -_MEMORY], np.r_[0, one]) for one in (steps, -steps[::-1]))
+    return [4 * one.clip(-0.7, 0.7) for one in (since, until[::-1], np.maximum(since, until[::-1]))]
 
 
 def _warp(stretch: Stretch, moves: np.ndarray) -> list[np.ndarray]:

@@ -52,7 +52,7 @@ def score_beats(tracing: Tracing, network: BeatNetwork) -> np.ndarray:
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             features = describe(cut_stretch(tracing, rows), network.registration)
             logits = network(*(torch.from_numpy(part)[None].to(network.rhythm.device) for part in features))
-        chances[rows] = logits[0].float().softmax(1).numpy(force=True) * features.seen.any(1, keepdims=True)
+        chances[rows] = logits[:, 0].float().softmax(2).mean(0).numpy(force=True) * features.seen.any(1, keepdims=True)
     # In fibrillation no beat is early.
     chances[tracing.fibrillation, _N] += chances[tracing.fibrillation, _S]
     chances[tracing.fibrillation, _S] = 0
@@ -61,7 +61,7 @@ def score_beats(tracing: Tracing, network: BeatNetwork) -> np.ndarray:
 
 def most_probable(chances: np.ndarray) -> Labelled:
     """From what `score_beats` gave."""
-    reasons = np.select([~chances.any(1), chances.argmax(1) == _Q], ["gap", "artefact"], "")
+    reasons = np.select([~chances.any(1), chances.argmax(1) == _Q], ["incomplete", "artefact"], "")
     return Labelled(np.where(reasons == "", np.array(LABELS)[chances.argmax(1)], "Q"), reasons)
 
 

@@ -19,30 +19,23 @@ DILATIONS = (1, 2, 4)  # so that a beat is judged with seven on either side
 _KIND = "beat classifier"
 _FORMAT_VERSION = 1  # rises when the features or the layers change
 _WIDTH = 32
+_MEMBERS = 3  # on an unusual record a single network answers as its seed has it
 _SIGN_GAIN = 20.0  # the signs lie between 0 and 1, and their weights must reach tens in a short training
 
 
-class BeatNetwork(nn.Module):
-    """Read each lead alone, pool the leads by attention so that their number is free, and look along the beats.
+class _Member(nn.Module):
+    """Read each lead alone, pool the leads by attention so that their number is free, and look along the beats."""
 
-    Fibrillation is a logistic regression on its few signs: more would learn the few patients who have it.
-
-    Args:
-        registration: Whether the features that it is shown come from registered beats.
-    """
-
-    def __init__(self, registration: bool = True) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.registration = registration
         self.lead = nn.Sequential(nn.Linear(N_LEAD_FEATURES, _WIDTH), nn.ReLU(), nn.Linear(_WIDTH, 2 * _WIDTH))
         self.beat = nn.Linear(N_BEAT_FEATURES, _WIDTH)
         self.mix = nn.Linear(_WIDTH, _WIDTH)
         self.context = nn.ModuleList(nn.Linear(3 * _WIDTH, _WIDTH) for _ in DILATIONS)
         self.scores = nn.Linear(_WIDTH, len(LABELS))
-        self.rhythm = nn.Parameter(torch.zeros(N_SIGNS + 1))
 
     def forward(self, leads: Tensor, seen: Tensor, beats: Tensor) -> Tensor:
-        """Logits `(batch, beats, 4)` from a batch of `Features`. A beat that no lead shows tells the others nothing."""
+        """A beat that no lead shows tells the others nothing."""
         values, attention = self.lead(leads).chunk(2, -1)
         weights = (attention.sigmoid() + 1e-3) * seen[..., None]
         pooled = (weights * values).sum(2) / weights.sum(2).clamp(min=1e-6)
@@ -53,6 +46,26 @@ class BeatNetwork(nn.Module):
             around = active[:, : -2 * step], active[:, step:-step], active[:, 2 * step :]
             hidden = hidden + layer(torch.cat(around, 2))
         return self.scores(hidden.relu())
+
+
+class BeatNetwork(nn.Module):
+    """A few small networks that label beats, and a logistic regression on the signs of fibrillation.
+
+    A larger model of fibrillation would learn the few patients who have it.
+
+    Args:
+        registration: Whether the features that it is shown come from registered beats.
+    """
+
+    def __init__(self, registration: bool = True) -> None:
+        super().__init__()
+        self.registration = registration
+        self.members = nn.ModuleList(_Member() for _ in range(_MEMBERS))
+        self.rhythm = nn.Parameter(torch.zeros(N_SIGNS + 1))
+
+    def forward(self, leads: Tensor, seen: Tensor, beats: Tensor) -> Tensor:
+        """Each member's logits, `(members, batch, beats, 4)`, from a batch of `Features`."""
+        return torch.stack([member(leads, seen, beats) for member in self.members])
 
     def fibrillation(self, signs: Tensor) -> Tensor:
         """Each beat's log odds of fibrillation, from `(..., N_SIGNS)`."""

@@ -55,7 +55,7 @@ def _p_agreement(stretch: Stretch) -> np.ndarray:
     free[..., -_LEAST_SAMPLES:] = True
     mask = free.astype(np.float32)
     waves = unit((waves - divide(dot(waves, mask), mask.sum(-1))[..., None]) * mask)
-    votes = waves * stretch.normal[:, None, None]
+    votes = waves * (stretch.normal[:, None, None] + 0.02)  # a long run of another shape is compared with itself
     others = _LASTING * uniform_filter1d(votes, _LASTING, axis=0, mode="constant") - votes
     return dot(waves, unit(others * mask))
 

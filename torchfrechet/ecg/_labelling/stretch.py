@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d, percentile_filter, uniform_filter1d
 
 from .._arrays import read_at, release
@@ -17,9 +18,11 @@ TIME = np.arange(-36, 41) / RATE  # s from the peak
 
 _BAND = (0.7, 30.0)  # Hz
 _MARGIN = 3.0  # s on either side of a stretch, in which the filter settles
-_BEATS = 2000  # in a stretch: half an hour, over which posture seldom changes the normal shape much
+_BEATS = 4000  # in a stretch, at most: long enough to hold some sinus rhythm, and posture changes little in it
 _LEADS = 12  # that stand for more
 _ANCHORS = 100  # beats that stand for the shapes of a stretch
+_UNLIKE, _ALIKE = 0.7, 0.92  # correlations with the normal QRS, of a beat whose peak is misplaced and once it is moved
+_REACH = 10  # samples by which it may be moved
 _INTERVALS = (0.2, 3.0)  # s: anything shorter is no heart's, and anything longer is just a pause
 
 
@@ -41,7 +44,7 @@ class Stretch:
     @cached_property
     def seen(self) -> np.ndarray:
         """`(beats, leads)`: whether the lead shows the beat."""
-        return self.curves[..., QRS].any(-1)
+        return np.asarray(self.curves[..., QRS].any(-1))
 
     @cached_property
     def log_rr(self) -> np.ndarray:
@@ -81,19 +84,24 @@ class Stretch:
         return np.log(divide(size(centred(qrs)), size(slope)).clip(0.5))
 
     @cached_property
-    def likeness(self) -> np.ndarray:
-        """`(beats,)`: the correlation of each QRS with the normal one.
+    def normal_qrs(self) -> np.ndarray:
+        """The normal shape, as a row of `joined`.
 
-        The normal shape need not be the commonest. Its beats are also narrow, and come late rather than early.
+        It need not be the commonest. Its beats are also narrow, slow, and sooner followed than preceded by another.
         """
         shapes = self.joined(self.curves[..., QRS])
         alike = kinship(shapes @ shapes[self.anchors].T)
         counts = alike.sum(0)
         earliness = (shifted(self.log_rr, 1) - self.log_rr).clip(-0.5, 0.5)
-        faults = 2 * earliness + 4 * (self.widths @ self.lead_weights)
+        faults = 2 * earliness - 2 * self.log_rr + 2 * (self.widths @ self.lead_weights)
         best = np.argmax(np.log(counts + 1e-6) - divide(faults @ alike, counts))
         normal = alike[:, best] @ shapes
-        return shapes @ divide(normal, np.linalg.norm(normal))
+        return divide(normal, np.sqrt(dot(normal, normal)))
+
+    @cached_property
+    def likeness(self) -> np.ndarray:
+        """`(beats,)`: the correlation of each QRS with the normal one."""
+        return self.joined(self.curves[..., QRS]) @ self.normal_qrs
 
     @cached_property
     def normal(self) -> np.ndarray:
@@ -138,7 +146,23 @@ def cut_stretch(tracing: Tracing, rows: slice) -> Stretch:
         values = read_at(block.band(*_BAND)[None, leads], points.reshape(1, -1))
         curves[own] = values.reshape(len(leads), -1, len(TIME)).swapaxes(0, 1) * seen[..., None]
         release(tracing.signal)
-    return Stretch(curves, tracing.rr[rows])
+    return _lined_up(Stretch(curves, tracing.rr[rows]))
+
+
+def _lined_up(stretch: Stretch) -> Stretch:
+    """In a wide QRS the peak may fall now on R and now on S. Move the beats that are normal but for that."""
+    odd, lags = np.flatnonzero(stretch.likeness < _UNLIKE), np.arange(-_REACH, _REACH + 1)
+    if not len(odd):
+        return stretch
+    windows = sliding_window_view(stretch.curves[odd], QRS.stop - QRS.start, axis=2)[:, :, QRS.start + lags]
+    shapes = stretch.joined(windows.swapaxes(1, 2).reshape(-1, *windows.shape[1::2]))
+    matches = (shapes @ stretch.normal_qrs).reshape(len(odd), -1)
+    moves = np.zeros(len(stretch.rr), int)
+    moves[odd] = lags[matches.argmax(1)] * (matches.max(1) > _ALIKE)
+    if not moves.any():
+        return stretch
+    curves = read_at(stretch.curves, np.arange(len(TIME)) + moves[:, None])
+    return Stretch(curves, stretch.rr + np.diff(moves, prepend=moves[0]) / RATE)
 
 
 def kinship(correlations: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from .folders import find_records
 from .names import short_name
 from .paths import record_name
 from .record import Record, demo_record
-from .wfdb_format import BEAT_SYMBOLS, read_annotations, read_peaks
+from .wfdb_format import BEAT_SYMBOLS, read_annotations, read_peaks, read_rhythms
 
 __all__ = [
     "BEAT_SYMBOLS",
@@ -16,6 +16,7 @@ __all__ = [
     "read_annotations",
     "read_peaks",
     "read_record",
+    "read_rhythms",
     "record_files",
     "record_name",
     "short_name",

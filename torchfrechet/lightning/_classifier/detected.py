@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ...ecg import BEAT_SYMBOLS, LABELS, Tracing, cut_beats, read_annotations, read_record
+from ...ecg import BEAT_SYMBOLS, LABELS, Tracing, cut_beats, read_annotations, read_record, read_rhythms
 from .labelled import CLASSES
 
 N, S, V, ARTEFACT = range(len(LABELS))
@@ -63,16 +63,6 @@ def _read(header: Path, changed: tuple[int, ...]) -> DetectedRecord:
     labels[matched[first]] = classes[found]
     missed = np.bincount(np.delete(classes, found) + 1, minlength=len(LABELS) + 1)[1:]
 
-    starts, names = _read_rhythms(header)
+    starts, names = read_rhythms(header, "atr", record.fs)
     rhythms = np.r_[["(N" if len(names) else ""], names][np.searchsorted(starts, beats.peaks, "right")]
     return DetectedRecord(record.name, beats.tracing, beats.peaks, labels, rhythms, missed)
-
-
-def _read_rhythms(header: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The sample at which each rhythm starts, and its name."""
-    import wfdb
-
-    notes = wfdb.rdann(str(header.with_suffix("")), "atr")
-    names = np.array([note.strip("\0") for note in notes.aux_note], dtype=str)
-    is_rhythm = np.char.startswith(names, "(")
-    return notes.sample[is_rhythm], names[is_rhythm]

@@ -23,10 +23,8 @@ from .labelled import CLASSES, TIME, interval_features
 from .network import Network
 from .scores import confusion, detection_counts, detection_scores, draw_confusion, scores
 
-_FIBRILLATION_WEIGHT = (
-    20.0  # of such a beat against another: it is rare in training, and not in the records that matter
-)
-_ECTOPIC_EXCESS = 0.5  # the log odds by which windows around ectopic beats overstate S and V
+_ARTEFACT_WEIGHT = 0.1  # most false beats in training are made up, and a real V beat should not be lost as one
+_FIBRILLATION_WEIGHT = 20.0  # of such a beat against another, since few of the training beats fibrillate
 
 
 class BeatClassifier(LightningModule):
@@ -103,7 +101,7 @@ class BeatClassifier(LightningModule):
         return self.layer.warp(beats, -theta), theta
 
     def configure_optimizers(self) -> Any:
-        return one_cycle(self, self.learning_rate, weight_decay=0.05)
+        return one_cycle(self, self.learning_rate, weight_decay=0.05 if self.inputs == "waveform" else 0.3)
 
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
         if self.inputs == "features":
@@ -120,8 +118,9 @@ class BeatClassifier(LightningModule):
 
     def _window_loss(self, batch: dict[str, Tensor]) -> Tensor:
         logits = self.network(batch["leads"], batch["seen"], batch["beats"])
-        logits = logits + logits.new_tensor([0, _ECTOPIC_EXCESS, _ECTOPIC_EXCESS, 0])
-        loss = cross_entropy(logits.flatten(0, 1), batch["labels"].flatten(), ignore_index=UNSCORED)
+        labels = batch["labels"].expand(len(logits), -1, -1)
+        class_weights = logits.new_tensor([1, 1, 1, _ARTEFACT_WEIGHT])
+        loss = cross_entropy(logits.flatten(0, 2), labels.flatten(), class_weights, ignore_index=UNSCORED)
         self.log("cross_entropy", loss, prog_bar=True)
         log_odds, truth = self.network.fibrillation(batch["signs"]), batch["fibrillation"]
         weights = (truth == 0) + _FIBRILLATION_WEIGHT * (truth == 1)

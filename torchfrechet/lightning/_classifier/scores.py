@@ -53,7 +53,7 @@ def detection_counts(record: DetectedRecord, predicted: np.ndarray, fibrillation
         "S": ((record.labels == S) & ~atrial, (predicted == "S") & ~atrial, record.missed[S]),
         "fibrillation": (record.rhythms == "(AFIB", fibrillation & ~np.isin(record.rhythms, ["(AFL", ""]), 0),
     }
-    counts = {}
+    counts: dict[str, int] = {}
     for kind, (marked, called, missed) in kinds.items():
         sums = {"marked": marked.sum() + missed, "called": called.sum(), "right": (marked & called).sum()}
         counts |= {f"{kind}_{name}": int(count) for name, count in sums.items()}

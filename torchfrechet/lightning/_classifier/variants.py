@@ -1,7 +1,7 @@
 """What a few dozen records of half an hour on two leads lack, made from their own beats.
 
-The shipped classifier also meets other leads and rates, ten-second strips, pauses, and records in which the ectopic
-beats outnumber the normal ones.
+The shipped classifier also meets other leads and rates, ten-second strips, pauses, noise, bundle branch block that
+comes and goes, and records in which the ectopic beats outnumber the normal ones.
 """
 
 import os
@@ -11,12 +11,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import gaussian_filter1d, median_filter
 
 from ...ecg import labelling
-from .detected import DetectedRecord, N, S, V
+from .detected import ARTEFACT, UNSCORED, DetectedRecord, N, S, V
 
-_MIXTURES, _STRIPS = 3, 6  # of each stretch
+_MIXTURES, _STRIPS = 4, 12  # of each stretch
 _FEWEST_ECTOPIC = 15  # beats, from which a crowded record can be made
 
 
@@ -29,8 +29,8 @@ class Example(NamedTuple):
 
 
 class _Variant(NamedTuple):
-    rows: np.ndarray  # which of the stretch's beats, in which order
-    leads: np.ndarray  # (new leads, leads): how the leads are mixed
+    rows: np.ndarray  # which of the stretch's beats, in which order; -1 for a false detection
+    curves: np.ndarray
     rr: np.ndarray
 
 
@@ -39,34 +39,42 @@ def examples(record: DetectedRecord, registration: bool) -> list[Example]:
     """The record and its variants, which depend on its name alone."""
     rng, found = np.random.default_rng(zlib.crc32(os.fsencode(record.name))), []
     for rows in labelling.stretches(len(record.labels)):
-        stretch = labelling.cut_stretch(record.tracing, rows)
         labels, fibrillation = record.labels[rows], record.fibrillation[rows]
-        sizes = np.ptp(stretch.curves, axis=2).mean(0)[:, None]
-        curves = stretch.curves / np.where(sizes > 0, sizes, 1)
-        for variant in _variants(rng, stretch.rr, labels, fibrillation == 1, len(sizes)):
-            made = labelling.Stretch(variant.leads.astype(np.float32) @ curves[variant.rows], variant.rr)
-            features = labelling.describe(made, registration)
-            found.append(Example(features, labels[variant.rows], fibrillation[variant.rows]))
+        answers = np.r_[labels, ARTEFACT], np.r_[fibrillation, UNSCORED]
+        for variant in _variants(rng, labelling.cut_stretch(record.tracing, rows), labels, fibrillation == 1):
+            features = labelling.describe(
+                labelling.Stretch(variant.curves.astype(np.float32), variant.rr), registration
+            )
+            found.append(Example(features, *(answer[variant.rows] for answer in answers)))
     return found
 
 
 def _variants(
-    rng: np.random.Generator, rr: np.ndarray, labels: np.ndarray, fibrillating: np.ndarray, leads: int
+    rng: np.random.Generator, stretch: labelling.Stretch, labels: np.ndarray, fibrillating: np.ndarray
 ) -> Iterator[_Variant]:
-    everything = np.arange(len(rr))
+    sizes = np.ptp(stretch.curves, axis=2).mean(0)[:, None]
+    curves, rr, everything = stretch.curves / np.where(sizes > 0, sizes, 1), stretch.rr, np.arange(len(labels))
 
-    def mixed(rows: np.ndarray, intervals: np.ndarray) -> _Variant:
-        return _Variant(rows, _mixture(rng, leads), intervals * np.exp(rng.uniform(-0.15, 0.3)))
+    def mixed(rows: np.ndarray, intervals: np.ndarray, changed: np.ndarray | None = None) -> _Variant:
+        """On other leads, and at another heart rate."""
+        leads = _mixture(rng, len(sizes)) @ (curves[rows] if changed is None else changed)
+        return _Variant(rows, leads, intervals * np.exp(rng.uniform(-0.15, 0.3)))
 
-    yield _Variant(everything, np.eye(leads), rr)
-    for lead in rng.permutation(leads)[:2]:
+    yield _Variant(everything, curves, rr)
+    for lead in rng.permutation(len(sizes))[:2]:
         rows = _part(rng, everything, 350)
-        yield _Variant(rows, np.eye(leads)[[lead]], rr[rows])
+        yield _Variant(rows, curves[rows][:, [lead]], rr[rows])
     for _ in range(_MIXTURES):
         rows = _part(rng, everything, 150)
         yield mixed(rows, rr[rows])
 
-    for ectopic in (S, V):
+    for _ in range(2):
+        rows = _part(rng, everything, 200)
+        yield mixed(rows, rr[rows], _with_block(rng, stretch, curves, labels, rows))
+    rows = _part(rng, everything, 250)
+    yield _with_artefacts(rng, mixed(rows, rr[rows]))
+
+    for ectopic in (S, S, S, V, V):
         if np.sum(labels == ectopic) >= _FEWEST_ECTOPIC:
             rows = _crowded(rng, labels == ectopic, in_runs=ectopic == S)
             # A sinus node that ectopic runs have suppressed is slow to recover.
@@ -86,10 +94,10 @@ def _variants(
 
     ectopic_beats = everything[(labels == S) | (labels == V)]
     for strip in range(_STRIPS):
-        length = rng.integers(8, 25)
+        length = int(rng.integers(8, 25))
         centre = rng.choice(ectopic_beats if strip % 2 and len(ectopic_beats) else everything)
         rows = _part(rng, everything[max(centre - length + 1, 0) : centre + length], length)
-        yield mixed(rows, np.r_[np.nan, rr[rows[1:]]])
+        yield mixed(rows, np.r_[np.nan, rr[rows[1:]]], _cut_short(rng, curves[rows]))
 
 
 def _part(rng: np.random.Generator, rows: np.ndarray, length: int) -> np.ndarray:
@@ -114,3 +122,53 @@ def _crowded(rng: np.random.Generator, ectopic: np.ndarray, in_runs: bool) -> np
     added = np.flatnonzero(np.diff(rows) == 0) + 1
     rows[added] = others[(np.searchsorted(others, rows[added]) + rng.integers(-8, 9, len(added))) % len(others)]
     return rows
+
+
+def _with_block(
+    rng: np.random.Generator, stretch: labelling.Stretch, curves: np.ndarray, labels: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """The beats in `rows` with a bundle branch block that comes and goes: runs with the same P, and a wider QRS."""
+    normal, samples = stretch.mean(curves, stretch.normal), np.arange(curves.shape[2])
+    since = (samples - stretch.qrs_onset).clip(0)
+    late = np.stack([np.interp(samples - np.minimum(rng.uniform(0.3, 0.5) * since, 8), samples, x) for x in normal])
+    wide = (np.eye(len(normal)) / 2 + 0.6 * rng.standard_normal((len(normal), len(normal)))) @ late
+    if np.any(labels == V) and rng.random() < 0.5:
+        wide = np.roll(curves[rng.choice(np.flatnonzero(labels == V))], 2, axis=1)
+    runs = np.repeat(np.arange(len(rows)), rng.integers(4, 30, len(rows)))[: len(rows)]
+    blocked = (rng.random(len(rows)) < rng.uniform(0.2, 1))[runs] & (labels[rows] <= S)
+    change = rng.uniform(0.6, 1) * (since / 3).clip(max=1) * (wide - normal)
+    peak_delay = rng.integers(4)
+    changed = curves[rows]
+    changed[blocked] = (changed[blocked] + change)[..., (samples + peak_delay).clip(max=samples[-1])]
+    return changed
+
+
+def _with_artefacts(rng: np.random.Generator, variant: _Variant) -> _Variant:
+    """Bursts of muscle and electrode noise on some leads, in which a false beat now and then splits an interval."""
+    count, leads, length = variant.curves.shape
+    noisy = np.cumsum(rng.random(count) < 0.12) % 3 == 1
+    false = noisy & (variant.rr > 0.6) & (rng.random(count) < 0.12)
+    rows = np.repeat(np.arange(count), 1 + false)
+    added = np.flatnonzero(np.diff(rows) == 0)
+    curves, rr = variant.curves[rows], variant.rr[rows]
+    rr[added] *= rng.uniform(0.35, 0.65, len(added))
+    rr[added + 1] -= rr[added]
+
+    white = rng.standard_normal((len(rows), leads, length))
+    noise = np.sum([rng.random() * width**0.5 * gaussian_filter1d(white, width) for width in (1, 3, 8)], 0)
+    heights = np.ptp(variant.curves, axis=2).mean(0)[:, None] * rng.uniform(0, 0.3, (leads, 1))
+    # A false beat is where the noise happens to be steep.
+    noise[added] += 4 * gaussian_filter1d(white[added, :, ::-1], 1.5) * np.hanning(length) ** 20
+    curves[added] = 0
+    curves += heights * noise * noisy[rows, None, None]
+    sources = variant.rows[rows]
+    sources[added] = -1
+    return _Variant(sources, curves, rr)
+
+
+def _cut_short(rng: np.random.Generator, curves: np.ndarray) -> np.ndarray:
+    """The record's ends may take the first beat's P wave and the last one's T wave."""
+    samples, reach = np.arange(curves.shape[2]), curves.shape[2] // 2 - 8
+    curves[0] = curves[0][:, samples.clip(min=rng.integers(-reach, reach))]
+    curves[-1] = curves[-1][:, samples.clip(max=samples[-1] - rng.integers(-reach, reach))]
+    return curves

@@ -16,9 +16,11 @@ _BEATS = 24  # in a window
 _EDGE = 3  # beats at either end of a window, which lack neighbours and are not scored
 _BLANKS = max(labelling.DILATIONS)  # unseen beats between examples, across which the network cannot look
 _MOST_LEADS = 3  # of an example, in training
-_NOISE = 0.4  # of the offset that each feature gets throughout a window: patients differ more than these few do
+_NOISE = 0.5  # of the offset that each feature gets throughout a window: patients differ more than these few do
 _RARE = 30  # beats, below which a record's class is drawn no more often for being rarer
+_BALANCE = 0.65  # 0 would draw every beat as often, and 1 every class of every record
 _BEATS_A_WINDOW = 100  # an epoch has a window for so many beats
+_FEWEST_STEPS = 10  # in an epoch, so that a few short records train too
 
 
 class Windows:
@@ -29,7 +31,7 @@ class Windows:
         joined = [_joined(examples) for examples in records]
         self.beats = {name: torch.cat([one[name] for one in joined]) for name in joined[0]}
         self.chances = torch.cat([_chances(one["labels"]) for one in joined])
-        self.steps = max(len(self.chances) // (_BEATS_A_WINDOW * batch_size * trainer.world_size), 1)
+        self.steps = max(len(self.chances) // (_BEATS_A_WINDOW * batch_size * trainer.world_size), _FEWEST_STEPS)
 
     def __len__(self) -> int:
         return self.steps
@@ -68,4 +70,4 @@ def _joined(examples: list[Example]) -> dict[str, Tensor]:
 
 def _chances(labels: Tensor) -> Tensor:
     counts = (labels - UNSCORED).bincount()[labels - UNSCORED]
-    return (labels != UNSCORED) / (counts + _RARE).sqrt()
+    return (labels != UNSCORED) / (counts + _RARE) ** _BALANCE

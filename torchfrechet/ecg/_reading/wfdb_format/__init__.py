@@ -4,8 +4,17 @@ The wfdb package is not used: it misreads some gains and units, refuses some val
 files, and warns on import, which a library cannot silence without changing the whole process's filters.
 """
 
-from .annotations import BEAT_SYMBOLS, read_annotations, read_peaks
+from .annotations import BEAT_SYMBOLS, read_annotations, read_peaks, read_rhythms
 from .header import MAX_HEADER_BYTES, is_header, parts_of
 from .segments import open_wfdb
 
-__all__ = ["BEAT_SYMBOLS", "MAX_HEADER_BYTES", "is_header", "open_wfdb", "parts_of", "read_annotations", "read_peaks"]
+__all__ = [
+    "BEAT_SYMBOLS",
+    "MAX_HEADER_BYTES",
+    "is_header",
+    "open_wfdb",
+    "parts_of",
+    "read_annotations",
+    "read_peaks",
+    "read_rhythms",
+]

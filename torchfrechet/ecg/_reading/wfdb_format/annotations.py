@@ -24,7 +24,7 @@ def read_peaks(path: str | os.PathLike[str], annotator: str, fs: float) -> np.nd
     `annotator` is the annotation file's suffix, such as `"atr"`. Indices count from the start of the whole record.
     A beat that is marked on several channels counts once, where the channel with the most marks has it.
     """
-    samples, symbols, channels = _read(path, annotator, fs)
+    samples, symbols, channels, _ = _read(path, annotator, fs)
     is_beat = np.isin(symbols, BEAT_SYMBOLS)
     if not is_beat.any():
         raise ValueError(f"{_find_file(local_path(path), annotator)}: the file marks no beats")
@@ -38,15 +38,23 @@ def read_peaks(path: str | os.PathLike[str], annotator: str, fs: float) -> np.nd
 
 def read_annotations(path: str | os.PathLike[str], annotator: str, fs: float) -> tuple[np.ndarray, np.ndarray]:
     """The sample index at `fs` Hz and the symbol of each of an annotator's marks, beats or not, in the file's order."""
-    return _read(path, annotator, fs)[:2]
+    samples, symbols, _, _ = _read(path, annotator, fs)
+    return samples, symbols
 
 
-def _read(path: str | os.PathLike[str], annotator: str, fs: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each mark's sample, symbol and channel."""
+def read_rhythms(path: str | os.PathLike[str], annotator: str, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """The sample index at `fs` Hz at which each marked rhythm starts, and its name, such as `"(AFIB"`."""
+    samples, symbols, _, texts = _read(path, annotator, fs)
+    is_rhythm = (symbols == "+") & np.char.startswith(texts, "(")
+    return samples[is_rhythm], texts[is_rhythm]
+
+
+def _read(path: str | os.PathLike[str], annotator: str, fs: float) -> tuple[np.ndarray, ...]:
+    """Each mark's sample, symbol, channel and the start of its text."""
     file = _find_file(local_path(path), annotator)
     with naming(file):
         check_size(file.stat().st_size, _MAX_BYTES, "an annotation file")
-        times, codes, channels, notes, is_whole = _decode(file.read_bytes())
+        times, codes, channels, texts, notes, is_whole = _decode(file.read_bytes())
         symbols = dict(enumerate(_SYMBOLS))
         rate = None
         for note in notes:
@@ -62,7 +70,8 @@ def _read(path: str | os.PathLike[str], annotator: str, fs: float) -> tuple[np.n
     if not is_whole:
         warn(file, ["the annotation file is cut short or damaged: it does not end with its end mark"])
     samples = np.rint(np.array(times) * (fs / rate)).astype(np.int64)
-    return samples, np.array([symbols.get(code, " ") for code in codes], dtype=str), np.array(channels)
+    names = np.array([symbols.get(code, " ") for code in codes], dtype=str)
+    return samples, names, np.array(channels), np.array(texts, dtype="U8")
 
 
 def _find_file(record: Path, annotator: str) -> Path:
@@ -76,12 +85,13 @@ def _find_file(record: Path, annotator: str) -> Path:
     return file
 
 
-def _decode(data: bytes) -> tuple[list[int], list[int], list[int], list[str], bool]:
-    """The marks' times, codes and channels, the opening notes that describe the file, and whether it ends well."""
+def _decode(data: bytes) -> tuple[list[int], list[int], list[int], list[str], list[str], bool]:
+    """The marks' times, codes, channels and texts, the opening notes on the file, and whether it ends well."""
     words = np.frombuffer(data, "<u2", len(data) // 2).tolist()
     times: list[int] = []
     codes: list[int] = []
     channels: list[int] = []
+    texts: list[str] = []
     notes = []
     time = at = channel = 0
     is_opening_note = False
@@ -92,8 +102,11 @@ def _decode(data: bytes) -> tuple[list[int], list[int], list[int], list[str], bo
             time += int.from_bytes(data[2 * at + 2 : 2 * at + 4] + data[2 * at : 2 * at + 2], "little", signed=True)
             at += 2
         elif code == _AUX:
+            text = data[2 * at : 2 * at + value].decode("latin-1").rstrip("\0")
             if is_opening_note:
-                notes.append(data[2 * at : 2 * at + value].decode("latin-1").rstrip("\0"))
+                notes.append(text)
+            elif texts:
+                texts[-1] = text
             at += (value + 1) // 2
         elif code == _CHANNEL:  # of the mark before, and of all later ones
             channel = value
@@ -106,4 +119,5 @@ def _decode(data: bytes) -> tuple[list[int], list[int], list[int], list[str], bo
                 times.append(time)
                 codes.append(code)
                 channels.append(channel)
-    return times, codes, channels, notes, at < len(words) and not data[2 * at :].strip(b"\0\x1a")
+                texts.append("")
+    return times, codes, channels, texts, notes, at < len(words) and not data[2 * at :].strip(b"\0\x1a")
