@@ -16,7 +16,7 @@ import numpy as np
 import yaml
 from _runs import CONFIGS, fit_and_test
 
-from torchfrechet import ecg
+from torchfrechet.ecg._internal import labelling
 
 SHIPPED = "classifier_shipped"
 FOLDS = 4
@@ -89,7 +89,7 @@ def main() -> None:
         print_records(counts)
         print(f"| DS2, {model} | {cells(list(counts.values()))} |")
         if options.ship and model == "registered":
-            shutil.copy(weights, ecg.labelling.WEIGHTS_FILE)
+            shutil.copy(weights, labelling.WEIGHTS_FILE)
 
 
 if __name__ == "__main__":

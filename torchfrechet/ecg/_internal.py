@@ -5,7 +5,7 @@ from ._arrays import take_rows
 from ._beats import Beats, Tracing, check_window, cut_beats, noise_signs, spread_over
 from ._labelling import LABELS
 from ._measuring import QTC_FORMULA, WAVES, mark_waves, wave_network
-from ._reading import BEAT_SYMBOLS, read_annotations, record_name
+from ._reading import BEAT_SYMBOLS, read_annotations, read_rhythms, record_name
 from ._signal import MIN_BEATS, as_leads, blocks
 from ._solving import solve_beats
 from ._trends import ECTOPIC, FIBRILLATION, RUN, Event, find_events
@@ -57,6 +57,7 @@ __all__ = [
     "plan_jobs",
     "read_annotations",
     "read_marks",
+    "read_rhythms",
     "read_summary",
     "readable",
     "record_name",

@@ -3,14 +3,13 @@
 Every feature is a ratio or a correlation, so that it means the same on any lead of any patient.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.signal import lfilter
 
-from ...averaging import register
+from ...averaging import place_on
 from ...warps import SplineWarp
 from .._arrays import read_at
 from .._signal import divide
@@ -98,11 +97,11 @@ def _register(stretch: Stretch, curves: np.ndarray, mean: np.ndarray, own: np.nd
         axes = np.linalg.eigh(weighted @ weighted.T)[1][:, -_CHANNELS:].T @ axes
     channels, template = axes @ np.where(stretch.seen[..., None], curves, mean), axes @ mean
     solved, nearest = _representatives(((channels - template) * own[:, None]).reshape(len(own), -1))
-    chosen, mask = torch.from_numpy(channels[solved]), torch.from_numpy(own[solved, None].repeat(len(axes), 1))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an ectopic beat is not meant to fit
-        found = register(chosen, torch.from_numpy(template), warp=SplineWarp(_SPLINES), mask=mask, max_iterations=_STEPS)
-    return found.positions.numpy()[nearest] * (len(TIME) - 1) - np.arange(len(TIME))
+    mask, samples = own[solved, None], np.arange(len(TIME))
+    first = mask.argmax(2)
+    held = read_at(channels[solved], samples.clip(first, first + mask.sum(2) - 1))
+    chosen, target, seen = map(torch.from_numpy, (held, template[None], mask))
+    return place_on(chosen, target, SplineWarp(_SPLINES), _STEPS, seen).numpy()[nearest] * samples[-1] - samples
 
 
 def _representatives(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

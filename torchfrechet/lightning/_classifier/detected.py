@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ...ecg import BEAT_SYMBOLS, LABELS, Tracing, cut_beats, read_annotations, read_record, read_rhythms
+from ...ecg import read_record
+from ...ecg._internal import BEAT_SYMBOLS, LABELS, Tracing, cut_beats, read_annotations, read_rhythms
 from .labelled import CLASSES
 
 N, S, V, ARTEFACT = range(len(LABELS))

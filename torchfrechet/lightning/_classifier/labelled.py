@@ -8,7 +8,8 @@ import torch
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from ...augment import RandomWarp
-from ...ecg import BEAT_SYMBOLS, MIN_BEATS, as_leads, blocks, read_annotations, read_record
+from ...ecg import read_record
+from ...ecg._internal import BEAT_SYMBOLS, MIN_BEATS, as_leads, blocks, read_annotations
 
 CLASSES = {"N": "NLRBej", "S": "AaJSn", "V": "VEr", "F": "F"}
 """The AAMI classes and their WFDB symbols. Other beats (class Q: paced or unclassifiable) get the label -1."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from ...ecg import labelling
+from ...ecg._internal import labelling
 from .detected import ARTEFACT, UNSCORED, DetectedRecord, N, S, V
 
 _MIXTURES, _STRIPS = 4, 12  # of each stretch

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from ...ecg import labelling
+from ...ecg._internal import labelling
 from .detected import UNSCORED
 from .variants import Example
 
