@@ -23,11 +23,12 @@ def test_an_episode_is_found_to_within_some_beats_and_has_no_s(paroxysm):
 
 
 def test_fibrillating_beats_lose_their_pr_alone_and_the_few_sinus_beats_keep_theirs(paroxysm):
-    _, average = paroxysm
+    record, average = paroxysm
     intervals, fibrillating = average.beat_intervals, average.fibrillation
     assert np.isnan(intervals["pr"][fibrillating]).all()
     assert np.isfinite(intervals["qrs"][fibrillating]).mean() > 0.95
-    assert np.isfinite(intervals["pr"][~fibrillating]).mean() > 0.95
+    assert np.mean(np.isfinite(intervals["pr"]) == (record.kinds == "N")) > 0.98
+    assert np.isfinite(intervals["pr"][record.kinds == "N"]).mean() > 0.95
 
 
 def test_the_means_p_wave_is_that_of_the_sinus_beats_and_its_qrs_that_of_all(paroxysm):
