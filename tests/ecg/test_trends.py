@@ -1,11 +1,14 @@
 """Means over time and rate, and the slope of QT on RR, on records whose truth is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfrechet import ecg
+from torchfrechet.ecg._measuring import mark_waves
 from torchfrechet.ecg._trends.slope import fit_slope
 
 FS = 125
@@ -45,8 +48,24 @@ def test_means_over_time_follow_qt_and_the_st_segment(exercise):
     truth = np.array([delays[minute == one].mean() for one in range(6)])
     peaks, st_level = trend.average.waves["t_peak"], trend.average.amplitudes["st_60"]
     np.testing.assert_allclose(peaks - peaks[0], truth - truth[0], atol=0.005)
-    np.testing.assert_allclose(trend.beat_qt - trend.beat_qt[0], truth - truth[0], atol=0.005)
+    qt = trend.average.intervals["qt"]
+    np.testing.assert_allclose(qt - qt[0], truth - truth[0], atol=0.005)
     np.testing.assert_allclose(st_level[:, 0] - st_level[0, 0], [0, 0, -0.1, -0.1, 0, 0], atol=0.025)
+
+
+@pytest.mark.parametrize(("misread", "doubt", "followed"), [(0.06, 0.03, 0), (0.06, 0.002, 0.06)])
+def test_a_bins_own_t_end_counts_only_beyond_the_markers_doubt(exercise, monkeypatch, misread, doubt, followed):
+    def marker(average):
+        marks = mark_waves(average)
+        marks.spreads["t_end"][:] = doubt
+        marks.values["t_end"][1:2] += misread
+        return marks
+
+    average, times, delays = exercise
+    monkeypatch.setattr("torchfrechet.ecg._result.mark_waves", marker)
+    ends = ecg.mean_trend(replace(average), minutes=2).average.waves["t_end"]
+    truth = delays[times // 120 == 1].mean() - delays[times < 120].mean()
+    assert ends[1] - ends[0] == pytest.approx(truth + followed, abs=0.008)
 
 
 def test_a_band_holds_the_beats_of_its_rate(exercise):

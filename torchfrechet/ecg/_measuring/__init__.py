@@ -3,11 +3,11 @@
 from . import wave_network
 from .amplitudes import AMPLITUDES, measure_amplitudes
 from .beats import measure_beats
-from .carrying import timing_weights
+from .carrying import carry, timing_weights
 from .frontal import arms_swapped, measure_axes
 from .intervals import QTC_FORMULA, corrected_qt, coupling_intervals, measure_means, preceding_intervals
 from .marker import mark_waves
-from .marks import WAVES, Marks, Measured, check_waves, in_window, with_given
+from .marks import WAVES, Marks, Measured, check_waves, in_order, in_window, with_given
 from .quality import beat_variance, flag_leads, residual_noise
 from .variability import measure_variability, steady_beats
 
@@ -19,10 +19,12 @@ __all__ = [
     "Measured",
     "arms_swapped",
     "beat_variance",
+    "carry",
     "check_waves",
     "corrected_qt",
     "coupling_intervals",
     "flag_leads",
+    "in_order",
     "in_window",
     "mark_waves",
     "measure_amplitudes",

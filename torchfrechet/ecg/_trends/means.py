@@ -6,14 +6,15 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..._checks import check_integer, check_number
-from .._arrays import chunks, take_rows
-from .._beats import Beats, observed_mean, observed_median, spread_over
-from .._measuring import preceding_intervals
+from .._arrays import take_rows
+from .._beats import Beats, observed_mean, spread_over
+from .._measuring import WAVES, carry, in_order, preceding_intervals
 from .._result import BeatAverage
 from .._signal import MIN_BEATS
 from .._solving import solve_beats
 
 _AROUND = 9  # beats whose median RR gives the heart rate at their middle: about two breaths, whatever one ectopic does
+_SURE = 2.0  # standard deviations of the marker's doubt, beyond which a bin's mark overrules the warps
 _SAMPLE = 200  # beats that give each lead's scatter
 
 
@@ -26,14 +27,11 @@ class Trend:
             in beats a minute.
         average: A `BeatAverage` whose groups are these bins, in this order. So `average.intervals["qt"]` is the trend
             of QT, `average.amplitudes["st_60"]` that of the ST segment, and `average.counts` the beats in each.
-        beat_qt: `(bins,)` the median QT of each bin's beats, in seconds, from `beat_intervals`. It is steadier than
-            the QT of means that are marked one by one.
     """
 
     start: np.ndarray
     stop: np.ndarray
     average: BeatAverage
-    beat_qt: np.ndarray
 
 
 def mean_trend(
@@ -42,7 +40,8 @@ def mean_trend(
     """Average one group's beats again, apart for every so many minutes or for each band of heart rate.
 
     Each bin's beats are aligned among themselves and its mean is marked anew, so a wave may change its shape as well
-    as its timing. Marks that you gave with `with_waves` are carried to each mean by the warps.
+    as its timing. The warps carry to each mean the marks that you gave with `with_waves`, and also the T wave's end
+    unless the bin's own lies clearly elsewhere.
 
     Args:
         average: What `average_beats` returned.
@@ -70,9 +69,7 @@ def mean_trend(
         raise ValueError(f"too few beats: no {bins} holds {MIN_BEATS} of group {group}")
     bins_of_beats = np.where(np.isin(places, found), np.searchsorted(found, places), -1)
     [binned] = solve_beats([_regrouped(average, bins_of_beats)])
-    qt = average.beat_intervals["qt"]
-    beat_qt = np.array([observed_median(qt[bins_of_beats == place]) for place in range(len(found))])
-    return Trend(found * width, (found + 1) * width, _with_carried_marks(binned, average, group), beat_qt)
+    return Trend(found * width, (found + 1) * width, _with_carried_marks(binned, average, group))
 
 
 def check_group(average: BeatAverage, group: int) -> None:
@@ -105,17 +102,29 @@ def _regrouped(average: BeatAverage, group: np.ndarray) -> Beats:
 
 
 def _with_carried_marks(binned: BeatAverage, average: BeatAverage, group: int) -> BeatAverage:
-    """A bin's mean has the average timing of its beats, so it has a mark where they have it on average."""
-    marks = (average.given_waves or {}).get(group)
-    if not marks:
-        return binned
-    time = average.time
-    totals = np.zeros((len(binned.means), len(time)))
-    for rows in chunks(average.positions):
-        kept = binned.group[rows] >= 0
-        np.add.at(totals, binned.group[rows][kept], average.positions[rows][kept])
-    for place, positions in enumerate(totals / binned.counts[:, None]):
-        carried = np.interp(list(marks.values()), time, time[0] + positions * (time[-1] - time[0]))
-        inside = np.where((carried < time[0]) | (carried > time[-1]), np.nan, carried)
-        binned = binned.with_waves(dict(zip(marks, inside.tolist(), strict=True)), place)
+    """The user's marks and the T wave's end, carried from the whole group's mean.
+
+    Where a T wave's end can be read in two ways, means that are marked one by one hop between them. So a bin's own
+    mark counts only as far as it lies beyond the marker's doubt, as it does when the wave has changed its shape.
+    """
+    given, carried = (average.given_waves or {}).get(group, {}), _carried_marks(binned, average)
+    shifts = binned.waves["t_end"] - carried["t_end"]
+    doubts = _SURE * np.hypot(binned.wave_uncertainty["t_end"], average.wave_uncertainty["t_end"][group])
+    # Breiman's garrote: it sets in gradually, so that the trend has no step of ours.
+    ends = carried["t_end"] + shifts - shifts * (doubts / np.maximum(np.abs(shifts), doubts)) ** 2
+    for place, end in enumerate(ends.tolist()):
+        marks = {name: carried[name][place] for name in given}
+        if not np.isnan(end) and in_order(marks | {"t_end": end}):
+            marks["t_end"] = end
+        binned = binned.with_waves(marks, place)
     return binned
+
+
+def _carried_marks(binned: BeatAverage, average: BeatAverage) -> dict[str, np.ndarray]:
+    """`(bins,)` each. A bin's mean has the average timing of its beats, so it has a mark where they do on average."""
+    of_beats = carry(
+        average, *(np.stack([one[name] for name in WAVES], 1) for one in (average.waves, average._weights))
+    )
+    marks = np.stack([observed_mean(of_beats[binned.group == place]) for place in range(len(binned.means))], 1)
+    inside = (average.time[0] <= marks) & (marks <= average.time[-1])
+    return dict(zip(WAVES, np.where(inside, marks, np.nan), strict=True))

@@ -33,13 +33,13 @@ def write_trends(folder: Path, record: Record, average: BeatAverage, every: Mapp
         for place, group in enumerate(group_measures(trend.average, record.leads)):
             start, stop = (rounded(offset + bound[place]) for bound in (trend.start, trend.stop))
             cells, leads = as_cells(group), lead_cells(group, record.leads, record.units)
-            measures = [*map(cells.get, (*GROUP_MEASURES, *MORE_MEASURES)), rounded(1000 * trend.beat_qt[place])]
+            if cells["t_end_ms"] is not None and cells["t_end_uncertainty_ms"] is None:  # carried, with its doubt
+                cells["t_end_uncertainty_ms"] = rounded(1000 * average.wave_uncertainty["t_end"][0])
+            measures = map(cells.get, (*GROUP_MEASURES, *MORE_MEASURES))
             rows.append(
                 [by, place, start, stop, trend.average.counts[place], *measures, FORMAT_VERSION, *leads.values()]
             )
-    write_csv(
-        folder / TREND, [*TREND_COLUMNS, *GROUP_MEASURES, *MORE_MEASURES, "beat_qt_ms", "format_version", *leads], rows
-    )
+    write_csv(folder / TREND, [*TREND_COLUMNS, *GROUP_MEASURES, *MORE_MEASURES, "format_version", *leads], rows)
     means = ([by, *row] for by, trend in trends.items() for row in mean_rows(record, trend.average))
     write_csv(folder / TREND_MEANS, TREND_MEAN_COLUMNS, means)
     return [TREND, TREND_MEANS]
