@@ -5,7 +5,7 @@ trainer:
   accelerator: auto
   devices: 1
   default_root_dir: runs/classifier_shipped
-  max_epochs: 10
+  max_epochs: 16
   limit_val_batches: 0  # every patient trains: experiments/classifier.py cross-validates
   log_every_n_steps: 10
   logger:

@@ -23,6 +23,7 @@ from .labelled import CLASSES, TIME, interval_features
 from .network import Network
 from .scores import confusion, detection_counts, detection_scores, draw_confusion, scores
 
+_S_WEIGHT = 1.5  # a new patient's S beats are the likeliest to be missed
 _ARTEFACT_WEIGHT = 0.1  # most false beats in training are made up, and a real V beat should not be lost as one
 _FIBRILLATION_WEIGHT = 20.0  # of such a beat against another, since few of the training beats fibrillate
 
@@ -119,7 +120,7 @@ class BeatClassifier(LightningModule):
     def _window_loss(self, batch: dict[str, Tensor]) -> Tensor:
         logits = self.network(batch["leads"], batch["seen"], batch["beats"])
         labels = batch["labels"].expand(len(logits), -1, -1)
-        class_weights = logits.new_tensor([1, 1, 1, _ARTEFACT_WEIGHT])
+        class_weights = logits.new_tensor([1, _S_WEIGHT, 1, _ARTEFACT_WEIGHT])
         loss = cross_entropy(logits.flatten(0, 2), labels.flatten(), class_weights, ignore_index=UNSCORED)
         self.log("cross_entropy", loss, prog_bar=True)
         log_odds, truth = self.network.fibrillation(batch["signs"]), batch["fibrillation"]

@@ -76,15 +76,17 @@ def _variants(
 
     for ectopic in (S, S, S, V, V):
         if np.sum(labels == ectopic) >= _FEWEST_ECTOPIC:
-            rows = _crowded(rng, labels == ectopic, in_runs=ectopic == S)
+            rows = _crowded(rng, labels == ectopic)
+            rows, intervals = _in_runs(rng, rows, rr, labels == S) if ectopic == S else (rows, rr[rows])
             # A sinus node that ectopic runs have suppressed is slow to recover.
             delays = 1 + rng.choice([0, rng.uniform(0, 1.2)]) * rng.uniform(0.4, 1, len(rows))
-            yield mixed(rows, rr[rows] * np.where(labels[rows] == N, delays, 1))
+            yield mixed(rows, intervals * np.where(labels[rows] == N, delays, 1))
 
-    # A blocked beat doubles an interval, and makes no beat around it early.
-    rows = _part(rng, everything, 80)
-    blocked = (labels[rows] == N) & (rng.random(len(rows)) < rng.uniform(0.02, 0.3))
-    yield mixed(rows, rr[rows] * np.where(blocked, rng.uniform(1.7, 2.2, len(rows)), 1))
+    for _ in range(_MIXTURES):  # a blocked beat doubles an interval, and makes no beat around it early
+        rows = _part(rng, everything, 120)
+        blocked = np.cumsum(rng.integers(rng.integers(1, 4), rng.choice([4, 6, 20]), len(rows)))
+        doubled = np.isin(np.arange(len(rows)), blocked) & (labels[rows] == N)
+        yield mixed(rows, rr[rows] * np.where(doubled, rng.normal(1.97, 0.06, len(rows)), 1))
 
     if fibrillating.any():  # which in many patients is steadier than in these few
         for _ in range(2 * _MIXTURES):
@@ -111,17 +113,25 @@ def _mixture(rng: np.random.Generator, leads: int) -> np.ndarray:
     return choices[rng.integers(len(choices))]
 
 
-def _crowded(rng: np.random.Generator, ectopic: np.ndarray, in_runs: bool) -> np.ndarray:
+def _crowded(rng: np.random.Generator, ectopic: np.ndarray) -> np.ndarray:
     """The rows of the ectopic beats, each with the beat after it, and without most of the normal rhythm between."""
-    kept = ectopic | np.r_[False, ectopic[:-1]] | (np.r_[ectopic[1:], False] & (rng.random(len(ectopic)) < 0.25))
-    rows, others = _part(rng, np.flatnonzero(kept), 120), np.flatnonzero(ectopic)
-    if not in_runs:
-        return rows
-    lengthened = ectopic[rows] & (rng.random(len(rows)) < rng.random())
-    rows = np.repeat(rows, np.where(lengthened, rng.integers(1, 5, len(rows)), 1))
+    before = np.r_[ectopic[1:], False] & (rng.random(len(ectopic)) < rng.uniform(0, 0.4))
+    return _part(rng, np.flatnonzero(ectopic | np.r_[False, ectopic[:-1]] | before), 120)
+
+
+def _in_runs(
+    rng: np.random.Generator, rows: np.ndarray, rr: np.ndarray, ectopic: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and intervals if the `ectopic` beats start runs, which their neighbours of that kind make up."""
+    lengths = rng.geometric(1 / rng.uniform(1, 6), len(rows))
+    rows, others = np.repeat(rows, np.where(ectopic[rows], lengths, 1)), np.flatnonzero(ectopic)
+    intervals = rr[rows]
+    if rng.random() < 0.6:  # one focus keeps its own time
+        usual = np.nanmedian(rr[others])
+        intervals[ectopic[rows]] = usual * rng.normal(1, rng.uniform(0.01, 0.06), ectopic[rows].sum())
     added = np.flatnonzero(np.diff(rows) == 0) + 1
     rows[added] = others[(np.searchsorted(others, rows[added]) + rng.integers(-8, 9, len(added))) % len(others)]
-    return rows
+    return rows, intervals
 
 
 def _with_block(
@@ -147,7 +157,7 @@ def _with_artefacts(rng: np.random.Generator, variant: _Variant) -> _Variant:
     """Bursts of muscle and electrode noise on some leads, in which a false beat now and then splits an interval."""
     count, leads, length = variant.curves.shape
     noisy = np.cumsum(rng.random(count) < 0.12) % 3 == 1
-    false = noisy & (variant.rr > 0.6) & (rng.random(count) < 0.12)
+    false = noisy & (variant.rr > 0.45) & (rng.random(count) < 0.12)
     rows = np.repeat(np.arange(count), 1 + false)
     added = np.flatnonzero(np.diff(rows) == 0)
     curves, rr = variant.curves[rows], variant.rr[rows]
@@ -159,7 +169,8 @@ def _with_artefacts(rng: np.random.Generator, variant: _Variant) -> _Variant:
     heights = np.ptp(variant.curves, axis=2).mean(0)[:, None] * rng.uniform(0, 0.3, (leads, 1))
     # A false beat is where the noise happens to be steep.
     noise[added] += 4 * gaussian_filter1d(white[added, :, ::-1], 1.5) * np.hanning(length) ** 20
-    curves[added] = 0
+    # It may look like a QRS, where no heart could fit one in.
+    curves[added] *= ((rr[added] + rr[added + 1] < 0.65) * rng.random(len(added)))[:, None, None]
     curves += heights * noise * noisy[rows, None, None]
     sources = variant.rows[rows]
     sources[added] = -1
