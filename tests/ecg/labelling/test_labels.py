@@ -33,7 +33,7 @@ def test_a_lone_ventricular_beat_in_ten_seconds_is_labelled_though_it_is_in_no_g
     assert ("".join(average.labels), average.reason[5]) == ("NNNNNVNNNNN", "rare shape")
 
 
-@pytest.mark.parametrize("kinds", ["NNN" + 12 * "VVN", "NNN" + 12 * "SSSN" + "N", 5 * "NNNN.NN.N"], ids="VS.")
+@pytest.mark.parametrize("kinds", ["NNN" + 12 * "VVN", "NNN" + 12 * "SSSN" + "N", 5 * "NNNN.NN.N", 9 * "NN."])
 def test_the_normal_beats_need_not_be_the_commonest_nor_the_slowest(rhythm, kinds):
     record = rhythm(kinds)
     assert np.mean(np.array(list(labels_of(record))) == record.kinds) > 0.9
@@ -61,6 +61,14 @@ def test_a_gap_makes_no_beat_ectopic_and_a_beat_inside_it_is_q(rhythm):
     average = ecg.average_beats(record.signal, record.fs, record.peaks)
     assert "".join(average.labels) == 10 * "N" + "QQQ" + 17 * "N"
     assert average.unlabelled.tolist() == 10 * [""] + 3 * ["incomplete"] + 17 * [""]
+
+
+def test_a_spike_like_a_qrs_between_two_beats_is_an_artefact_and_makes_no_beat_early(rhythm):
+    record = rhythm(30 * "N", interval=0.55)
+    real, false = record.peaks[14], (record.peaks[14] + record.peaks[15]) // 2
+    record.signal[:, false - 12 : false + 12] += record.signal[:, real - 12 : real + 12]
+    average = ecg.average_beats(record.signal, record.fs, np.insert(record.peaks, 15, false))
+    assert ("".join(average.labels), average.unlabelled[15]) == (15 * "N" + "Q" + 15 * "N", "artefact")
 
 
 def test_a_long_record_is_labelled_across_the_ends_of_its_stretches(mixed, monkeypatch):

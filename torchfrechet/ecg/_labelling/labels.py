@@ -14,9 +14,11 @@ from .._beats import Beats, Tracing
 from .features import describe
 from .network import LABELS, BeatNetwork, load_network, shipped_network
 from .rhythm import episodes, is_regular, signs
-from .stretch import cut_stretch, stretches
+from .stretch import cut_stretch, running_quantile, shifted, stretches
 
 _N, _S, _V, _Q = range(len(LABELS))
+_REFRACTORY = 0.3  # s after a beat at an ordinary rate, in which the ventricles do not beat again
+_ON_TIME = 0.12  # of the usual RR, by which a sinus interval may differ from it
 
 
 class Labelled(NamedTuple):
@@ -53,10 +55,21 @@ def score_beats(tracing: Tracing, network: BeatNetwork) -> np.ndarray:
             features = describe(cut_stretch(tracing, rows), network.registration)
             logits = network(*(torch.from_numpy(part)[None].to(network.rhythm.device) for part in features))
         chances[rows] = logits[:, 0].float().softmax(2).mean(0).numpy(force=True) * features.seen.any(1, keepdims=True)
-    # In fibrillation no beat is early.
-    chances[tracing.fibrillation, _N] += chances[tracing.fibrillation, _S]
-    chances[tracing.fibrillation, _S] = 0
+    false = _splits_an_interval(tracing.rr) & ~tracing.fibrillation & (shifted(chances.argmax(1), 1) != _V)
+    chances[false] = np.eye(len(LABELS))[_Q]
+    on_time = tracing.fibrillation | np.r_[False, false[:-1]]  # in fibrillation no beat is early
+    chances[on_time, _N] += chances[on_time, _S]
+    chances[on_time, _S] = 0
     return chances
+
+
+def _splits_an_interval(rr: np.ndarray) -> np.ndarray:
+    """`(beats,)`: whether a detection lies between two beats that keep their time, too near one of them to be a beat.
+
+    Training meets too few of these for the network to learn that.
+    """
+    after, usual = np.r_[rr[1:], np.nan], running_quantile(np.nan_to_num(rr), 0.5, 9)
+    return np.asarray((np.minimum(rr, after) < _REFRACTORY) & (np.abs(rr + after - usual) < _ON_TIME * usual))
 
 
 def most_probable(chances: np.ndarray) -> Labelled:
