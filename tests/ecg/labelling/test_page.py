@@ -1,0 +1,18 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+def test_the_examples_of_the_docs_label_the_demo_as_its_annotators_did(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (Path(__file__).parents[3] / "docs/labels.md").read_text("utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(block, names)
+    assert 93 / 507 < names["burden"] < (93 + 56) / 507  # of 507 marked beats, 93 are V, 56 fusion and none S
+    assert "S" not in names["labels"]
+    assert not names["fibrillating"].any()
+    assert names["qt"] == pytest.approx(5 * [names["average"].intervals["qt"][0]], abs=0.02)
+    assert names["st"].shape == (5, 1)
+    assert Path("rhythm.png").is_file()
