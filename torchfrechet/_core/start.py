@@ -128,6 +128,8 @@ def _round(
     ]
     if templates is None:
         _leave_one_out(parts, task.groups)
+        if last is None and basis.sampling.periodic:
+            _add_example(parts, task.groups)
     matches, gains = _match(parts, fit_gains=last is not None)
     found = [
         follow_path(basis, match, None if wide else part.amplitudes) for part, match in zip(parts, matches, strict=True)
@@ -179,6 +181,22 @@ def _leave_one_out(parts: list[_Comparison], groups: Groups) -> None:
         own = part.groups.weights[:, None, None] * trust
         others = (spread(sums) - own * part.values) / (spread(weight) - own).clamp(min=1e-6)
         part.templates = Level(others * spread(say), None)
+
+
+def _add_example(parts: list[_Comparison], groups: Groups) -> None:
+    """Cycles that start anywhere cancel in their mean. The curve most like what is left then makes up for the loss."""
+    centred = [part.values - part.mean(part.values) for part in parts]
+    means = total(part.groups.mean(values) for part, values in zip(parts, centred, strict=True))
+    sizes = torch.cat([values.square().mean((1, 2)) for values in centred]) + 1e-12
+    products = [(values * part.groups.spread(means)).mean((1, 2)) for part, values in zip(parts, centred, strict=True)]
+    likeness = (torch.cat(products) / sizes.sqrt()).where(groups.weights > 0, -torch.inf)
+    best = groups.zeros().scatter_reduce(0, groups.labels, likeness, "amax", include_self=False)
+    chosen = groups.reweighted((likeness == groups.spread(best)).to(sizes.dtype))
+    examples = chosen.mean(torch.cat(centred))
+    kept = means.square().mean((1, 2)) / groups.mean(sizes)
+    lost = 1 - kept / (kept + CHANCE * groups.concentration * (1 - kept))
+    for part in parts:
+        part.templates = Level(part.templates.values + part.groups.spread(lost[:, None, None] * examples), None)
 
 
 def _match(parts: list[_Comparison], *, fit_gains: bool) -> tuple[list[Match], Tensor]:
