@@ -10,6 +10,7 @@ from torch import Tensor
 from . import noise
 from .basis import Basis
 from .equations import Design
+from .groups import ALL, Rows
 from .model import Fits, Sums, View, align, learn_templates, subtract
 from .prior import learn_covariance, learn_stationary, wall
 from .spectra import power_of
@@ -18,6 +19,9 @@ from .task import Task, own_rows
 
 LEVEL_WEIGHT = 20.0
 """The χ² of a change in a curve's noise level by a factor of e, as if it had 40 independent samples."""
+
+OVERSHOOT = 0.5
+"""A step went too far if the force along it has turned, and regained this share of its size."""
 
 SMOOTH_STEP = 0.5
 """The size of steps that do not adapt. Full ones can circle the peak of a noisy curve's posterior."""
@@ -50,6 +54,10 @@ class Pace(NamedTuple):
 
     step_size: Tensor  # (batch, 1): the share of a full step that it takes
     last_step: Tensor  # (batch, p + q)
+    last_work: Tensor  # (batch, 1): that step times the force before it
+
+    def take(self, rows: Rows) -> "Pace":
+        return self if rows is ALL else Pace._make(field[rows] for field in self)
 
 
 class Report(NamedTuple):
@@ -64,7 +72,8 @@ class _Step(NamedTuple):
     amplitudes: Tensor
     gains: Tensor
     step_size: Tensor
-    force: Tensor  # that the step answers: its information times itself
+    force: Tensor  # the gradient of the log-posterior
+    taken: Tensor  # the share of a full step that this is
     heading: Tensor  # where a full step would end
     covariance: Tensor
 
@@ -79,7 +88,7 @@ def iterate(setting: Setting, state: State, pace: Pace | None) -> tuple[State, R
 
     design, misfit = _learn_design(setting, views, sums, concentration)
     precision = _diagonal(state.prior).reciprocal().diag_embed() if groups.lone else invert(state.prior)
-    paces = [None if pace is None else Pace(pace.step_size[rows], pace.last_step[rows]) for rows in chunks]
+    paces = [None if pace is None else pace.take(rows) for rows in chunks]
     steps = [_step(view, design, precision, misfit, basis, one) for view, one in zip(views, paces, strict=True)]
 
     # The prior would oscillate if it learnt from where short steps leave the curves
@@ -90,19 +99,19 @@ def iterate(setting: Setting, state: State, pace: Pace | None) -> tuple[State, R
     if not setting.rigid:
         prior = learn_stationary(*evidence).diag_embed() if groups.lone else learn_covariance(*evidence)
 
-    amplitudes, gains, step_size, force = (_joined([one[k] for one in steps]) for k in range(4))
+    amplitudes, gains, step_size, force, taken = (_joined([one[k] for one in steps]) for k in range(5))
     offsets = _joined([view.fits.offsets for view in views])
     if task.templates is None and setting.known is None:  # only the zero sum says where a mean lies
         amplitudes = groups.centred(amplitudes)
         offsets = groups.centred(offsets)
     fits = Fits(amplitudes, gains, offsets, _joined([view.fits.levels for view in views]))
     step = amplitudes - state.fits.amplitudes
-    chi_square = (step * force).sum(1).abs()
+    work = (step * force).sum(1, keepdim=True).abs()
     # While a curve's noise level still falls, what passes for its noise is misalignment
-    chi_square = chi_square + LEVEL_WEIGHT * (fits.levels / state.fits.levels).log().square().mean((1, 2))
+    chi_square = (taken * work)[:, 0] + LEVEL_WEIGHT * (fits.levels / state.fits.levels).log().square().mean((1, 2))
     freedom = p - (posterior * precision)[:, :p].sum((1, 2))
     covariance = _joined([one.covariance[:, :p, :p] for one in steps])
-    return State(fits, prior), Report(Pace(step_size, step), groups.mean(chi_square), freedom, covariance, sums.own)
+    return State(fits, prior), Report(Pace(step_size, step, work), groups.mean(chi_square), freedom, covariance, sums.own)
 
 
 def _learn_design(setting: Setting, views: list[View], sums: Sums, concentration: Tensor) -> tuple[Design, Tensor]:
@@ -147,12 +156,13 @@ def _step(view: View, design: Design, precision: Tensor, misfit: Tensor, basis: 
     share = trusted(full, basis.moves)
     step_size = torch.full_like(share, SMOOTH_STEP)
     if pace is not None:
-        step_size = adapted(pace.step_size, (force * pace.last_step).sum(1, keepdim=True) < 0)
-    step = step_size * share * full
+        step_size = adapted(pace.step_size, (force * pace.last_step).sum(1, keepdim=True) < -OVERSHOOT * pace.last_work)
+    taken = step_size * share
+    step = taken * full
     gain_step = step_size[..., None] * equations.gain_step - (equations.coupling * step[:, None]).sum(-1, keepdim=True)
     heading = torch.addcmul(amplitudes, share, full)
     return _Step(
-        amplitudes + step, view.fits.gains + gain_step, step_size, step_size * share * force, heading, covariance
+        amplitudes + step, view.fits.gains + gain_step, step_size, force, taken, heading, covariance
     )
 
 

@@ -32,8 +32,8 @@ LONE_TOLERANCE, GROUP_TOLERANCE = 0.05, 0.3
 """Of a step's χ², for each direction that the data determine: a quarter of a standard error, and about a half. A group's
 model moves with its curves, and steps shorter than that only follow it."""
 
-FREEDOM_WEIGHT = 2.0
-"""The χ² that stands for a direction that the prior has just taken from the data."""
+SHRINKING, LEAST_SHRINKING = 0.05, 0.05
+"""Warps that shrink in one iteration by this share, and by so many samples, are still letting go of noise."""
 
 
 class Solved(NamedTuple):
@@ -118,7 +118,8 @@ def _first_prior(amplitudes: Tensor, groups: Groups, basis: Basis, ends: float) 
 
 
 def _full_pace(state: State) -> Pace:
-    return Pace(torch.ones_like(state.fits.amplitudes[:, :1]), torch.zeros_like(state.fits.amplitudes))
+    ones = torch.ones_like(state.fits.amplitudes[:, :1])
+    return Pace(ones, torch.zeros_like(state.fits.amplitudes), ones)
 
 
 def _run(setting: Setting, state: State, count: int) -> tuple[State, Solved]:
@@ -157,6 +158,13 @@ def _run_smoothly(
     return state, Solved(state.fits.amplitudes, report.covariance, count, arrived and limit >= SMOOTH_ITERATIONS, {})
 
 
+def _size(setting: Setting, state: State) -> Tensor:
+    """The root mean square of the warps' moves, `(groups,)` in samples."""
+    basis = setting.basis
+    moves = state.fits.amplitudes[:, : basis.size] @ basis.moves
+    return setting.task.groups.mean(moves.square().mean(1)).sqrt() * len(basis.grid)
+
+
 def _settle(setting: Setting, state: State, limit: int, progress: Callable[[float], None]) -> tuple[State, Solved]:
     """Groups leave as they settle, and what they have come to stays in `final`."""
     pace = _full_pace(state)
@@ -164,16 +172,16 @@ def _settle(setting: Setting, state: State, limit: int, progress: Callable[[floa
     rows = torch.arange(len(pace.step_size), device=state.prior.device)
     groups = torch.arange(len(state.prior), device=rows.device)
     covariance = state.prior.new_empty(len(rows), setting.basis.size, setting.basis.size)
-    freedom = torch.full_like(state.prior[:, 0, 0], torch.inf)
+    size = _size(setting, state)
     tolerance = LONE_TOLERANCE if setting.task.groups.lone else GROUP_TOLERANCE
     for count in range(1, limit + 1):
         state, report = iterate(setting, state, pace)
         pace = report.pace
         progress(1 - 0.7 * 0.7**count)
-        # While the prior takes freedom away the warps are still fitting noise, however short their steps
-        change = report.chi_square + FREEDOM_WEIGHT * (freedom - report.freedom).clamp(min=0)
-        going = still_moving(change, tolerance * report.freedom).nonzero()[:, 0]
-        freedom = report.freedom[going]
+        before, size = size, _size(setting, state)
+        shrinking = before - size > (SHRINKING * before).clamp(min=LEAST_SHRINKING)
+        going = (still_moving(report.chi_square, tolerance * report.freedom) | shrinking).nonzero()[:, 0]
+        size = size[going]
         if len(going) == len(groups) and count < limit:
             continue
         fits = Fits._make(whole.index_copy(0, rows, part) for whole, part in zip(final.fits, state.fits, strict=True))
@@ -184,7 +192,7 @@ def _settle(setting: Setting, state: State, limit: int, progress: Callable[[floa
         staying = setting.task.groups.among(going).nonzero()[:, 0]
         setting = setting.select(going, staying)
         state = State(state.fits.take(staying), state.prior[going])
-        pace = Pace(pace.step_size[staying], pace.last_step[staying])
+        pace = pace.take(staying)
         rows = rows[staying]
         groups = groups[going]
     return final, Solved(final.fits.amplitudes, covariance, count, not len(going), {})

@@ -140,9 +140,19 @@ def _round(
         return Start(amplitudes, gains), amplitudes[:, 0]
     rows = levels[0].values.shape[-1] / COLUMNS
     changes = torch.cat([_change(basis, part.amplitudes, *one) * rows for part, one in zip(parts, found, strict=True)])
+    if last is None and basis.sampling.periodic and basis.straight:
+        amplitudes = _gathered(amplitudes, task.groups, basis)
     # Two curves that each went all the way to the other would only change places
     amplitudes = task.groups.centred(before.lerp(amplitudes, 1 - task.groups.weights[:, None]))
     return Start(amplitudes, gains), task.groups.mean(changes)
+
+
+def _gathered(amplitudes: Tensor, groups: Groups, basis: Basis) -> Tensor:
+    """With whole cycles taken off the shifts, to bring each within half a cycle of their circular mean."""
+    cycles = amplitudes[:, :1] * basis.moves[0, 0]
+    centre = torch.atan2(groups.mean((2 * torch.pi * cycles).sin()), groups.mean((2 * torch.pi * cycles).cos()))
+    whole = (cycles - groups.spread(centre) / (2 * torch.pi)).round()
+    return torch.cat([(cycles - whole) / basis.moves[0, 0], amplitudes[:, 1:]], 1)
 
 
 def _align(

@@ -27,6 +27,9 @@ UNWARPED_MISFIT, STRICTNESS, MOST_EFFORT = 3.0, 6.0, 0.72
 """The harder a warp has worked, the less it may leave. An unwarped curve may differ from a given template by three times
 what that explains, and one whose slope has doubled or halved somewhere by a twentieth of it."""
 
+WANDER = 0.1
+"""What a blur of this share of the window keeps is the baseline's wander, and says nothing of timing."""
+
 
 def find_misaligned(aligned: Problem, positions: Tensor) -> Tensor:
     """`(batch,)`. Each aligned curve is compared with the mean of the others."""
@@ -55,7 +58,7 @@ def find_lost(aligned: Problem, positions: Tensor, templates: Tensor) -> Tensor:
         noise = rest[..., rest.shape[-1] // 2 :].mean(-1, keepdim=True) + 1e-12
         # Frequencies count as far as the template stands out of white noise at them
         weights = spectra.from_log_bands(spectra.log_bands(power))
-        weights = weights / (weights + noise)
+        weights = weights / (weights + noise) * (1 - spectra.gaussian(WANDER * aligned.length))
         chance = 3 * (2 * (weights * noise).square().sum((1, 2))).sqrt()
         left = (weights * (rest - noise)).sum((1, 2)) - chance
         explained = (weights * power * gains.square()).sum((1, 2))
