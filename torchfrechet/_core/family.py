@@ -41,7 +41,7 @@ def count_splines(curves: Tensor, groups: Groups) -> Tensor:
 
 
 def refinement(coarse: SplineWarp, fine: SplineWarp, like: Tensor) -> Tensor:
-    """The matrix, `(coarse, fine)`, that turns θ of one default family into the θ of a larger one with the same warp."""
+    """The matrix, `(coarse, fine)`, that takes θ of one default family to the same warp's θ in a larger one."""
     matrix = torch.eye(coarse.n_params, dtype=like.dtype, device=like.device)
     while matrix.shape[1] < fine.n_params:
         # The subdivision of cubic B-splines. A free end has no curvature, so it keeps its value

@@ -21,7 +21,7 @@ MEMORY = 10
 """Past iterations that Anderson's method combines."""
 
 NEAR, LEAP = 0.02, 0.1
-"""To stay in the basin, iterations are extrapolated once they move by less than the first, and by at most the second."""
+"""To stay in the basin, iterations are extrapolated once they move by under the first, and by at most the second."""
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-10}
 """How far an iteration may still move the amplitudes, of which a typical one is 1."""

@@ -111,7 +111,9 @@ def iterate(setting: Setting, state: State, pace: Pace | None) -> tuple[State, R
     chi_square = (taken * work)[:, 0] + LEVEL_WEIGHT * (fits.levels / state.fits.levels).log().square().mean((1, 2))
     freedom = p - (posterior * precision)[:, :p].sum((1, 2))
     covariance = _joined([one.covariance[:, :p, :p] for one in steps])
-    return State(fits, prior), Report(Pace(step_size, step, work), groups.mean(chi_square), freedom, covariance, sums.own)
+    return State(fits, prior), Report(
+        Pace(step_size, step, work), groups.mean(chi_square), freedom, covariance, sums.own
+    )
 
 
 def _learn_design(setting: Setting, views: list[View], sums: Sums, concentration: Tensor) -> tuple[Design, Tensor]:
@@ -161,9 +163,7 @@ def _step(view: View, design: Design, precision: Tensor, misfit: Tensor, basis: 
     step = taken * full
     gain_step = step_size[..., None] * equations.gain_step - (equations.coupling * step[:, None]).sum(-1, keepdim=True)
     heading = torch.addcmul(amplitudes, share, full)
-    return _Step(
-        amplitudes + step, view.fits.gains + gain_step, step_size, force, taken, heading, covariance
-    )
+    return _Step(amplitudes + step, view.fits.gains + gain_step, step_size, force, taken, heading, covariance)
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

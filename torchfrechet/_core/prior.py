@@ -19,7 +19,7 @@ MOST_WARP, MOST_GAIN = 1e3, 1.0
 MOST_CHANGE = 20.0
 """The factor by which one update may change a stationary variance."""
 
-WALL, LEAST_MISFIT, MOST_MISFIT = 40.0, 0.001, 0.25
+WALL, MOST_MISFIT = 40.0, 0.25
 """The weight of a penalty on v'⁸, per unit of misfit. It keeps the slopes of unlike curves within about 1/5 and 5."""
 
 
@@ -55,7 +55,7 @@ def wall(strains: Tensor, amplitudes: Tensor, misfit: Tensor) -> tuple[Tensor, T
     """Its force and its Hessian. It is lightest where the curves fit well, whose steep warps are real."""
     strain = amplitudes @ strains
     square = strain.square() + 1e-4
-    sixth = square * square * square * (WALL * misfit.clamp(LEAST_MISFIT, MOST_MISFIT))[:, None]
+    sixth = square * square * square * (WALL * misfit.clamp(max=MOST_MISFIT))[:, None]
     return (-8 * sixth * strain) @ strains.T, (56 * sixth[:, None] * strains) @ strains.T
 
 

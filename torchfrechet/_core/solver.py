@@ -29,8 +29,8 @@ RIGID_BLUR, RIGID_SHIFT = 0.28, 300.0
 """Before those: the blur, in cells of the family, and the variance of a shift, which is left free."""
 
 LONE_TOLERANCE, GROUP_TOLERANCE = 0.05, 0.3
-"""Of a step's χ², for each direction that the data determine: a quarter of a standard error, and about a half. A group's
-model moves with its curves, and steps shorter than that only follow it."""
+"""Of a step's χ², for each direction that the data determine: a quarter of a standard error, and about a half. A
+group's model moves with its curves, and steps shorter than that only follow it."""
 
 SHRINKING, LEAST_SHRINKING = 0.05, 0.05
 """Warps that shrink in one iteration by this share, and by so many samples, are still letting go of noise."""

@@ -13,7 +13,7 @@ from .basis import Basis
 from .groups import Groups, Rows, total
 from .path import COLUMNS, FORBIDDEN, PathRows, best_paths
 from .pyramid import Level, as_columns, make_level, row_counts
-from .spectra import derivative
+from .spectra import derivative, power_of
 from .step import newton_step
 from .task import Task
 
@@ -42,10 +42,17 @@ CHANCE = 3.0
 """A channel of a mean has half its say if it keeps this many times the variance that unrelated curves would give it."""
 
 WHITENING = 0.8
-"""The share of the residuals' correlation between rows that is removed. All of it would hide an offset wave's flanks."""
+"""The share of the residuals' correlation between rows to remove. All of it would hide an offset wave's flanks."""
 
 BEND_VARIANCE, FIXED_ENDS = 4.0, 1e-3
 """Of the amplitudes that are fitted to a path: of bends, and of a shift and a stretch where the path's ends stay."""
+
+GROUP_EVIDENCE, CURVE_EVIDENCE = 8.0, 20.0
+"""The χ² by which paths must beat the identity: on average over a group, or else for one curve. Paths that line up
+nothing but smooth noise reach about 5 and 12."""
+
+LEAST_SAMPLES = 5.0
+"""Even a pure sine counts as so many independent samples, or no shift of it could give that evidence."""
 
 ROUNDS, FIXED_ROUNDS = 12, 3
 """A mean is sharpened until its paths move by under a row, or else so many times."""
@@ -90,7 +97,7 @@ def find_start(task: Task, basis: Basis, *, fixed: bool) -> Start:
 def _sharpen(task: Task, basis: Basis, levels: list[Level], fixed: bool) -> Start:
     """Rounds against the mean, for each group until its paths settle, so that none depends on another."""
     start, change = _round(task, basis, levels, None, None, wide=True)
-    going = change > 1
+    going = far = change > 1
     for _ in range(1, FIXED_ROUNDS if fixed else ROUNDS):
         if not fixed and not going.any():
             break
@@ -100,7 +107,33 @@ def _sharpen(task: Task, basis: Basis, levels: list[Level], fixed: bool) -> Star
             found.amplitudes.where(moving, start.amplitudes), found.gains.where(moving[..., None], start.gains)
         )
         going = going & (change > 1)
-    return start
+    if not fixed and not far.any():
+        return start
+    evidence = _evidence(task, basis, levels, start)
+    kept = task.groups.spread(~far | (task.groups.mean(evidence) > GROUP_EVIDENCE)) | (evidence > CURVE_EVIDENCE)
+    amplitudes = task.groups.centred(start.amplitudes * kept[:, None])
+    return Start(amplitudes, start.gains.where(kept[:, None, None], 1))
+
+
+def _evidence(task: Task, basis: Basis, levels: list[Level], start: Start) -> Tensor:
+    """The χ² by which `start` beats the identity, `(batch,)`. Smooth noise has few independent samples to count."""
+
+    def residuals(last: Start | None) -> list[Tensor]:
+        parts = [_align(task, basis, rows, level, None, last) for rows, level in zip(chunks, levels, strict=True)]
+        _leave_one_out(parts, task.groups)
+        gaps = [part.values - part.templates.values for part in parts]
+        weights = [(part.seen / part.seen.mean(-1, keepdim=True)).sqrt() for part in parts]
+        return [(gap - part.mean(gap)) * weight for part, gap, weight in zip(parts, gaps, weights, strict=True)]
+
+    chunks = task.chunks()
+    powers = [power_of(torch.fft.rfft(gaps, norm="ortho")) + 1e-12 for gaps in residuals(None)]
+    shares = total(
+        task.groups[rows].mean(one / one.sum((1, 2), keepdim=True)) for rows, one in zip(chunks, powers, strict=True)
+    )
+    samples = (2 / shares.square().sum((1, 2))).clamp(min=LEAST_SAMPLES)
+    before = torch.cat([2 * power.sum((1, 2)) for power in powers])
+    after = torch.cat([gaps.square().sum((1, 2)) for gaps in residuals(start)]) + 1e-12
+    return task.groups.spread(samples) * (before / after).log()
 
 
 @dataclass

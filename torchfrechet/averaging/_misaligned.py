@@ -24,8 +24,11 @@ CLEAR = 5.0
 """Unless the shape stands so many standard errors out of a typical curve, no curve can be told from a noisy one."""
 
 UNWARPED_MISFIT, STRICTNESS, MOST_EFFORT = 3.0, 6.0, 0.72
-"""The harder a warp has worked, the less it may leave. An unwarped curve may differ from a given template by three times
-what that explains, and one whose slope has doubled or halved somewhere by a twentieth of it."""
+"""The harder a warp has worked, the less it may leave. An unwarped curve may differ from a given template by three
+times what that explains, and one whose slope has doubled or halved somewhere by a twentieth of it."""
+
+SPIKE = 12
+"""Samples that one wild sample may reach, once it is warped."""
 
 WANDER = 0.1
 """What a blur of this share of the window keeps is the baseline's wander, and says nothing of timing."""
@@ -53,9 +56,13 @@ def find_lost(aligned: Problem, positions: Tensor, templates: Tensor) -> Tensor:
         )
         sizes = shapes.square().sum(-1, keepdim=True)
         gains = ratio((curves * shapes).sum(-1, keepdim=True), sizes).clamp(min=0)
-        rest = power_of(spectra.transform(curves - gains * shapes))
+        residuals = curves - gains * shapes
+        rest = power_of(spectra.transform(residuals))
         power = power_of(spectra.transform(shapes))
-        noise = rest[..., rest.shape[-1] // 2 :].mean(-1, keepdim=True) + 1e-12
+        noise = rest[..., rest.shape[-1] // 2 :].mean(-1, keepdim=True)
+        # A lone spike is white too, but noise is in more than a few samples
+        jumps = residuals.diff().square().topk(min(aligned.length - 1, max(SPIKE, aligned.length // 20))).values
+        noise = noise.minimum(jumps[..., -1:]) + 1e-12
         # Frequencies count as far as the template stands out of white noise at them
         weights = spectra.from_log_bands(spectra.log_bands(power))
         weights = weights / (weights + noise) * (1 - spectra.gaussian(WANDER * aligned.length))

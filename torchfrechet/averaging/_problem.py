@@ -56,7 +56,7 @@ class Problem:
         read = self.warp.sample if type(self.warp) is SplineWarp else self.warp.read
         mask = None if self.mask is None else torch.empty_like(self.mask)
         for rows in self.chunks():
-            curves[rows] = read(self.curves[rows], positions[rows])
+            curves[rows] = read(self.curves[rows], positions[rows]).nan_to_num()  # a fill value may overflow
             if mask is not None and self.mask is not None:
                 mask[rows] = self.warp.sampling.read_mask(self.mask[rows], positions[rows])
         return replace(self, curves=curves, mask=mask)

@@ -25,7 +25,9 @@ def reweight(problem: Problem) -> Problem:
         # Where most curves are identical the median distance is zero, and every other curve is infinitely far
         relative = (distances / typical).nan_to_num(1).clamp(max=1e12).amax(-1)
         if settled:
-            factors = ((OUTLIER - relative) / (OUTLIER - INLIER)).clamp(1e-12, 1) ** 2
+            # The tail leaves a group some weight, and no fill value any say
+            tail = 1e-12 / relative.clamp(min=1)
+            factors = ((OUTLIER - relative) / (OUTLIER - INLIER)).clamp(max=1).maximum(tail) ** 2
         else:
             factors = 1 / relative.clamp(min=1) ** 2
         current = replace(problem, groups=given.reweighted(factors))

@@ -7,7 +7,7 @@ from .._core import hats, ratio, total
 from ._problem import Problem
 
 DENSE, SPARSE = 0.85, 0.6
-"""As the share of samples that a group's curves show falls between these, its plain average turns into the mended one."""
+"""As the share of samples that a group shows falls between these, its plain average turns into the mended one."""
 
 PATCHES = 25
 """A curve's departure from the mean is taken to be as smooth as so many even points can draw."""
