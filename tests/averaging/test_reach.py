@@ -67,8 +67,8 @@ def test_uneven_times_have_the_same_reach():
 
 def test_a_cycle_that_starts_anywhere_and_winds_is_found():
     rng, time = np.random.default_rng(4), np.arange(LENGTH) / LENGTH
-    shapes = wiggles(rng, 20, LENGTH)
-    times = bends(rng, 20, time) + rng.random((20, 1))
+    shapes = wiggles(rng, 100, LENGTH)
+    times = bends(rng, 100, time) + rng.random((100, 1))
     curves = np.stack([np.interp(t, time, y, period=1) for y, t in zip(shapes, times, strict=True)])
     aligned = register(curves, shapes, warp=SplineWarp(26, periodic=True)).aligned.numpy()
     assert (aligned - shapes).std(1).max() < 0.1

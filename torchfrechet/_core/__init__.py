@@ -2,6 +2,7 @@
 
 from .basis import Basis
 from .family import count_splines, refinement
+from .follow import Match, follow_path
 from .groups import CHUNK_SAMPLES, Groups, Rows, ratio, total
 from .misfit import PairTable
 from .noise import denoise_mean
@@ -10,7 +11,6 @@ from .path_costs import PathCosts
 from .pyramid import BLUR, COARSEST, Level, as_columns, make_level, row_counts
 from .solver import Solved, solve
 from .spectra import Spectra, hats, power_of
-from .start import Match, follow_path
 from .step import adapted, invert, newton_step, still_moving, trusted
 from .task import Task, own_rows, typical_scale
 

@@ -12,7 +12,7 @@ from .basis import Basis
 from .model import Sums, View
 from .spectra import Spectra, power_of
 
-FLOOR = 2e-4
+FLOOR = 5e-5
 """The least variance, for curves of unit spread: about the error of interpolating them."""
 
 EVENNESS = 3.0

@@ -12,13 +12,14 @@ from torch.utils.checkpoint import checkpoint
 
 from ..warps import Warp
 from .basis import Basis, basis_of
+from .follow import FIXED_ENDS
 from .gradient import at_fixed_point
 from .groups import Groups
 from .iteration import Pace, Setting, State, iterate
 from .model import Fits
 from .noise import denoise_template
 from .prior import learn_covariance
-from .start import FIXED_ENDS, find_start
+from .start import find_start
 from .step import still_moving
 from .task import Task
 

@@ -1,36 +1,19 @@
-"""Where the steps start: from the best path between each curve and its template, coarse to fine.
-
-A path's cost is minus twice its log-posterior. So its prices need no unit: the noisier a curve, the less it may bend.
-"""
+"""Where the steps start: from the best path between each curve and its template, coarse to fine."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .basis import Basis
+from .follow import Match, follow_path
 from .groups import Groups, Rows, total
-from .path import COLUMNS, FORBIDDEN, PathRows, best_paths
-from .pyramid import Level, as_columns, make_level, row_counts
-from .spectra import derivative, power_of
-from .step import newton_step
+from .path import COLUMNS
+from .pyramid import Level, make_level, row_counts
+from .spectra import power_of
 from .task import Task
-
-REACH = 0.7
-"""How far, in windows, the first level's paths may move a row."""
-
-BAND = 24
-"""How many columns a finer level's paths may stray from the last warp: nearly three rows of the coarser level."""
-
-BEND_PRICE = 1.0
-"""For a row's squared log-slope: as if the slope changed by a third, and kept that for ten rows."""
-
-END_PRICE = 12.0
-"""For moving an end by a whole window. It grows only linearly, so that one curve may lie far from the rest."""
-
-ESCAPE_PRICE = 1.0
-"""For a row that the template does not cover, beyond its likelihood. Without it noise gains by leaving the window."""
 
 LEAST_NOISE = 0.01
 """Of a curve's variance: about what the grid of columns leaves of a perfect match."""
@@ -43,9 +26,6 @@ CHANCE = 3.0
 
 WHITENING = 0.8
 """The share of the residuals' correlation between rows to remove. All of it would hide an offset wave's flanks."""
-
-BEND_VARIANCE, FIXED_ENDS = 4.0, 1e-3
-"""Of the amplitudes that are fitted to a path: of bends, and of a shift and a stretch where the path's ends stay."""
 
 GROUP_EVIDENCE, CURVE_EVIDENCE = 8.0, 20.0
 """The χ² by which paths must beat the identity: on average over a group, or else for one curve. Paths that line up
@@ -63,27 +43,15 @@ class Start(NamedTuple):
     gains: Tensor  # (batch, channels, 1)
 
 
-class Match(NamedTuple):
-    """Curves and the templates fitted to them, on one level. All but those two are `(batch, channels, 1)`."""
-
-    curves: Level
-    templates: Level
-    noise: Tensor  # the variance of a curve about its template
-    centre: Tensor  # its mean and variance where there is no template
-    variance: Tensor
-
-
 @torch.no_grad()
 def find_start(task: Task, basis: Basis, *, fixed: bool) -> Start:
     """With `fixed` the number of rounds does not depend on the curves, so that the host reads nothing."""
     start = Start(task.curves.new_zeros(len(task.curves), basis.size), torch.ones_like(task.curves[..., :1]))
     counts = row_counts(task.curves.shape[-1])
     for count in counts:
-        options = {"envelope": count < counts[-1]}
-        levels = [make_level(*task.part(rows), basis.warp, count, **options) for rows in task.chunks()]
-        templates = None
-        if task.templates is not None:
-            templates = make_level(task.templates, task.template_mask, basis.warp, count, **options)
+        blurred = partial(make_level, warp=basis.warp, rows=count, envelope=count < counts[-1])
+        levels = [blurred(*task.part(rows)) for rows in task.chunks()]
+        templates = None if task.templates is None else blurred(task.templates, task.template_mask)
         if count > counts[0]:
             start = _round(task, basis, levels, templates, start, wide=False)[0]
         elif templates is not None:
@@ -270,9 +238,9 @@ def _match(parts: list[_Comparison], *, fit_gains: bool) -> tuple[list[Match], T
             ridge = GAIN_RIDGE * ((variance - product.square() / (size + 1e-12)).clamp(min=0) + floor)
             gain = (product + ridge).clamp(min=0) / (size + ridge)
         noise = (variance - gain * (2 * product - gain * size)).clamp(min=0) + floor
-        level = Level(_whitened(part.level.values, correlation), part.level.seen)
+        whitened = Level(_whitened(part.level.values, correlation), part.level.seen)
         fitted = Level(torch.addcmul(centre, gain, templates), part.templates.seen)
-        matches.append(Match(level, fitted, noise, centre, variance + floor))
+        matches.append(Match(whitened, fitted, noise, centre, variance + floor))
         gains.append(gain)
 
     if not parts[0].groups.lone:
@@ -288,58 +256,9 @@ def _match(parts: list[_Comparison], *, fit_gains: bool) -> tuple[list[Match], T
 
 
 def _whitened(values: Tensor, correlation: Tensor | float) -> Tensor:
-    return values - correlation * torch.cat([values[..., :1].expand(-1, -1, COLUMNS), values[..., :-COLUMNS]], -1)
-
-
-def follow_path(basis: Basis, match: Match, near: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The amplitudes, `(batch, p)`, of the warp that follows the best path; and how well that path knows each row.
-
-    The path may go anywhere, or else stays `near` the warp of these amplitudes.
-    """
-    sampling, (curves, templates, noise, centre, variance) = basis.sampling, match
-    batch, _, columns = curves.values.shape
-    span = sampling.intervals(columns)
-    values = curves.values[..., ::COLUMNS]
-    seen = torch.ones_like(values) if curves.seen is None else curves.seen[..., ::COLUMNS].expand_as(values)
-    times = sampling.grid(columns, values)[None, ::COLUMNS]
-
-    variance = variance.maximum(noise)
-    escapes = seen * ((values - centre).square() / variance + ((variance / noise).log() + ESCAPE_PRICE))
-    rows = PathRows(values.float(), (seen / noise).float(), escapes.sum(1).float())
-    prices = rows.values.new_full((batch, 2), FORBIDDEN)
-    if basis.size > basis.straight:
-        prices[:, 0] = BEND_PRICE
-    if basis.straight:
-        prices[:, 1] = END_PRICE / span
-    centres = times if near is None else basis.warp.sketch(times.expand(batch, -1), basis.theta(near))
-    path, _ = best_paths(
-        rows,
-        as_columns(templates, sampling, int(REACH * span) + BAND),
-        torch.arange(batch, device=values.device)[:, None].expand(-1, 2),
-        prices,
-        (centres * span).round().long(),
-        int(REACH * span) if near is None else BAND,
-        compiled=basis.warp.uses_kernels(values),
-    )
-
-    # A row is placed as well as the template is steep there, but to no better than a column
-    inside = path % columns if sampling.periodic else path.clamp(0, columns - 1)
-    information = (derivative(templates.values, sampling).square() / noise).sum(1).gather(1, inside) * seen.mean(1)
-    information = information if sampling.periodic else information * (inside == path)
-    information = information / (1 + information / span**2)
-    return _fit(basis, times, path.to(times.dtype) / span, information), information
-
-
-def _fit(basis: Basis, times: Tensor, path: Tensor, information: Tensor) -> Tensor:
-    """A warp moves a point by about its velocity halfway there, which is linear in the amplitudes."""
-    moves = path - times
-    effects = basis.effects(times + moves / 2)
-    variances = torch.full_like(effects[..., 0], BEND_VARIANCE)
-    if basis.straight:
-        ends = (moves[:, :1].square() + moves[:, -1:].square()) / basis.moves[0, 0].square()
-        variances[:, : basis.straight] = FIXED_ENDS + ends
-    weighted = effects * information[:, None]
-    return newton_step((weighted * moves[:, None]).sum(2), weighted @ effects.mT + variances.reciprocal().diag_embed())
+    """The row before the first is extrapolated. Were it level, every curve's start would look like the template's."""
+    before = 2 * values[..., :1] - values[..., 1 : COLUMNS + 1].flip(-1)
+    return values - correlation * torch.cat([before, values[..., :-COLUMNS]], -1)
 
 
 def _change(basis: Basis, before: Tensor, after: Tensor, information: Tensor) -> Tensor:

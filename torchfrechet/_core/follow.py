@@ -1,0 +1,110 @@
+"""The warp that follows the best path between a curve and the template that was fitted to it.
+
+A path's cost is minus twice its log-posterior. So its prices need no unit: the noisier a curve, the less it may bend.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .basis import Basis
+from .path import COLUMNS, FORBIDDEN, PathRows, best_paths
+from .pyramid import Level, as_columns
+from .spectra import derivative
+from .step import newton_step
+
+REACH = 0.7
+"""How far, in windows, the first level's paths may move a row."""
+
+BAND = 24
+"""How many columns a finer level's paths may stray from the last warp: nearly three rows of the coarser level."""
+
+BEND_PRICE = 1.0
+"""For a row's squared log-slope: as if the slope changed by a third, and kept that for ten rows."""
+
+END_PRICE = 12.0
+"""For moving an end by a whole window. It grows only linearly, so that one curve may lie far from the rest."""
+
+ESCAPE_PRICE = 1.0
+"""For a row that the template does not cover, beyond its likelihood. Without it noise gains by leaving the window."""
+
+BEND_VARIANCE, FIXED_ENDS = 4.0, 1e-3
+"""Of the amplitudes that are fitted to a path: of bends, and of a shift and a stretch where the path's ends stay."""
+
+
+class Match(NamedTuple):
+    """Curves and the templates fitted to them, on one level. All but those two are `(batch, channels, 1)`."""
+
+    curves: Level
+    templates: Level
+    noise: Tensor  # the variance of a curve about its template
+    centre: Tensor  # its mean and variance where there is no template
+    variance: Tensor
+
+
+def follow_path(basis: Basis, match: Match, near: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The amplitudes, `(batch, p)`, of the warp that follows the best path; and how well that path knows each row.
+
+    The path may go anywhere, or else stays `near` the warp of these amplitudes.
+    """
+    sampling, (curves, templates, noise, centre, variance) = basis.sampling, match
+    batch, _, columns = curves.values.shape
+    span = sampling.intervals(columns)
+    values = curves.values[..., ::COLUMNS]
+    seen = torch.ones_like(values) if curves.seen is None else curves.seen[..., ::COLUMNS].expand_as(values)
+    times = sampling.grid(columns, values)[None, ::COLUMNS]
+
+    variance = variance.maximum(noise)
+    escapes = seen * ((values - centre).square() / variance + ((variance / noise).log() + ESCAPE_PRICE))
+    rows = PathRows(values.float(), (seen / noise).float(), escapes.sum(1).float())
+    prices = rows.values.new_full((batch, 2), FORBIDDEN)
+    if basis.size > basis.straight:
+        prices[:, 0] = BEND_PRICE
+    if basis.straight:
+        prices[:, 1] = END_PRICE / span
+    centres = times if near is None else basis.warp.sketch(times.expand(batch, -1), basis.theta(near))
+    # A cycle's path runs on for half a lap beyond either end, or nothing would make it close
+    overlap = times.shape[1] // 2 if sampling.periodic and basis.size > basis.straight else 0
+    rows, centres = _lapped(rows, (centres * span).round().long(), overlap)
+    margin = int(REACH * span) + BAND
+    path, _ = best_paths(
+        rows,
+        as_columns(templates, sampling, margin + COLUMNS * overlap)._replace(margin=margin),
+        torch.arange(batch, device=values.device)[:, None].expand(-1, 2),
+        prices,
+        centres,
+        int(REACH * span) if near is None else BAND,
+        compiled=basis.warp.uses_kernels(values),
+    )
+    path = path[:, overlap : overlap + times.shape[1]] - COLUMNS * overlap
+
+    # A row is placed as well as the template is steep there, but to no better than a column
+    inside = path % columns if sampling.periodic else path.clamp(0, columns - 1)
+    information = (derivative(templates.values, sampling).square() / noise).sum(1).gather(1, inside) * seen.mean(1)
+    information = information if sampling.periodic else information * (inside == path)
+    information = information / (1 + information / span**2)
+    return _fit(basis, times, path.to(times.dtype) / span, information), information
+
+
+def _lapped(rows: PathRows, centres: Tensor, overlap: int) -> tuple[PathRows, Tensor]:
+    """With `overlap` rows of the cycle before and of the one after. Columns count from the first of those."""
+    if not overlap:
+        return rows, centres
+    count = centres.shape[1]
+    index = torch.arange(-overlap, count + overlap, device=centres.device)
+    source = index % count
+    lapped = PathRows._make(part[..., source] for part in rows)
+    return lapped, centres[:, source] + COLUMNS * (index - source + overlap)
+
+
+def _fit(basis: Basis, times: Tensor, path: Tensor, information: Tensor) -> Tensor:
+    """A warp moves a point by about its velocity halfway there, which is linear in the amplitudes."""
+    moves = path - times
+    effects = basis.effects(times + moves / 2)
+    variances = torch.full_like(effects[..., 0], BEND_VARIANCE)
+    if basis.straight:
+        ends = (moves[:, :1].square() + moves[:, -1:].square()) / basis.moves[0, 0].square()
+        variances[:, : basis.straight] = FIXED_ENDS + ends
+    weighted = effects * information[:, None]
+    return newton_step((weighted * moves[:, None]).sum(2), weighted @ effects.mT + variances.reciprocal().diag_embed())
