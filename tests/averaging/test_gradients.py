@@ -127,7 +127,7 @@ def test_float32_and_autocast_give_the_gradient_of_float64(real):
 
     exact = slope(real)
     for autocast in (False, True):
-        assert (slope(real.float(), autocast) - exact).norm() < 0.02 * exact.norm()
+        assert (slope(real.float(), autocast) - exact).norm() < 0.01 * exact.norm()
 
 
 def test_the_graph_does_not_grow_with_the_iterations(real, monkeypatch):
@@ -142,6 +142,7 @@ def test_the_graph_does_not_grow_with_the_iterations(real, monkeypatch):
         return iterate(*arguments)
 
     monkeypatch.setattr(gradient, "iterate", steps)
+    monkeypatch.setitem(gradient.TOLERANCE, torch.float64, 1e-14)
     saved, many = saved_and_steps()
     monkeypatch.setitem(gradient.TOLERANCE, torch.float64, 1e-3)
     same, few = saved_and_steps()

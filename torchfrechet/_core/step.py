@@ -12,6 +12,9 @@ BRAKE, RECOVERY = 0.5, 1.1
 TOLERANCE = 0.03
 """Of a step's χ²: a sixth of a standard error."""
 
+RIDGE = 3.6e-6
+"""Of a matrix's diagonal: thirty times float32's rounding. float64 has the same, so that both take the same steps."""
+
 
 def invert(matrices: Tensor) -> Tensor:
     """Of positive semi-definite matrices."""
@@ -44,6 +47,5 @@ def still_moving(chi_square: Tensor, allowance: Tensor | float = 0.0) -> Tensor:
 
 
 def _cholesky(matrices: Tensor) -> Tensor:
-    """With a ridge above the rounding."""
-    ridge = matrices.diagonal(dim1=-2, dim2=-1).abs() * (30 * torch.finfo(matrices.dtype).eps) + 1e-20
+    ridge = matrices.diagonal(dim1=-2, dim2=-1).abs() * RIDGE + 1e-20
     return torch.linalg.cholesky_ex(matrices + ridge.diag_embed()).L
