@@ -26,7 +26,7 @@ from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 from tslearn.clustering import TimeSeriesKMeans
 from tslearn.metrics import SoftDTWLossPyTorch
-from ucr import Split, read_set, stretch
+from ucr import Split, read_sets, stretch
 
 from torchfrechet import RegistrationLoss, frechet_kmeans, nearest, pairwise_distances
 
@@ -64,16 +64,6 @@ def speed() -> None:
     for length in (128, 256, 1024):
         x, y = draw("normal beat", "noisy", 0, n_curves=40, length=length).curves.chunk(2)
         race(f"Distances, 20 × 20 × {length}", partial(dtw_distances, x, y), partial(pairwise_distances, x, y))
-
-
-def read_sets(folder: Path) -> Iterator[tuple[str, Split, Split]]:
-    for path in sorted(folder.iterdir()):
-        if path.is_dir():
-            yield path.name, *read_set(folder, path.name)
-        elif path.suffix == ".npz":
-            with np.load(path) as file:
-                splits = [(torch.tensor(file[key]), torch.tensor(file[f"{key}_labels"])) for key in ("train", "test")]
-            yield path.stem, *splits
 
 
 def shuffled(count: int) -> torch.Tensor:

@@ -1,6 +1,6 @@
 """Speed and memory as ratios, from runs taken in turn. Needs the `bench` extra and a quiet Linux machine.
 
-python experiments/speed.py [warp] [mean] [device] [scaling] [startup]
+python experiments/speed.py [warp] [mean] [device] [scaling] [growth] [startup]
 """
 
 import argparse
@@ -15,17 +15,19 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from _problems import draw, problems
 from accuracy import dba, error, soft_dtw
 from scipy.integrate import solve_ivp
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torchdiffeq import odeint_adjoint
 
-from torchfrechet import DiffeomorphicWarp, frechet_mean
+from torchfrechet import DiffeomorphicWarp, RandomWarp, frechet_mean, register
 from torchfrechet.warps import evaluate, field_pieces, locate
 
 Flow = Callable[[Tensor, Tensor], Tensor]
@@ -144,19 +146,24 @@ def _count_torch_path(warp: DiffeomorphicWarp | None) -> list[tuple[int, int]]:
 def device() -> None:
     print("| Mean of 72 × 256 on the torch path | Operations | Reads by the host |\n" + "|---" * 3 + "|")
     for warp in (None, DiffeomorphicWarp(12, integrator="rk4", stretch_ends=True)):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            counts = np.array(pool.submit(_count_torch_path, warp).result()).T
+        counts = np.array(apart(_count_torch_path, warp)).T
         cells = [f"{np.median(row):,.0f} ({row.min():,} to {row.max():,})" for row in counts]
         print(f"| {warp or 'default'} |", " | ".join(cells), "|", flush=True)
 
 
+def peak() -> float:
+    """This process's memory in GB. Not getrusage's, which a child inherits from its parent."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
+def apart(work: Callable[..., Any], *arguments: object) -> Any:
+    """In a process of its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
 def _solve_once(n_curves: int, length: int) -> tuple[float, float, float]:
-    """In a process of its own: the seconds, the GB that the call adds to the peak, and that peak."""
-
-    def peak() -> float:
-        # Not getrusage, whose peak a child inherits from its parent
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-
+    """The seconds, the GB that the call adds to the peak, and that peak."""
     curves = torch.empty(n_curves, length)
     for seed, part in enumerate(curves.split(50)):
         part.copy_(draw("normal beat", "strong", seed, len(part), length).curves)
@@ -169,11 +176,41 @@ def scaling() -> None:
     print("| Curves × samples | s | GB added | GB in all | Time and memory over the first |\n" + "|---" * 5 + "|")
     sizes, runs = [(10_000, 256), (100_000, 256), (10_000, 2560)], []
     for size in sizes:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            runs.append(pool.submit(_solve_once, *size).result())
+        runs.append(apart(_solve_once, *size))
         (taken, added, total), first = runs[-1], runs[0]
         growth = f"{taken / first[0]:.1f} and {added / first[1]:.1f}"
         print(f"| {size[0]:,} × {size[1]:,} | {taken:.1f} | {added:.2f} | {total:.2f} | {growth} |", flush=True)
+
+
+def _job(name: str, channels: int, length: int) -> Callable[[], object]:
+    """On eight warped, noisy copies of smooth noise, whose waves are as many samples wide at any length."""
+    torch.manual_seed(0)
+    template = torch.from_numpy(gaussian_filter1d(torch.randn(channels, length), 6))
+    curves = RandomWarp(0.02)(template.expand(8, -1, -1)) + 0.02 * torch.randn(8, channels, length)
+    if name == "register":
+        return partial(register, curves, template)
+    return lambda: frechet_mean(curves.clone().requires_grad_(), differentiable=True).mean.square().sum().backward()
+
+
+def _added_memory(name: str, channels: int, length: int) -> float:
+    _job(name, 2, 100)()
+    work, before = _job(name, channels, length), peak()
+    work()
+    return peak() - before
+
+
+def growth() -> None:
+    print("| Work | Channels × samples | s | Time over the smaller's | MB added |\n" + "|---" * 5 + "|")
+    cases = [
+        ("register", (64, 400), (640, 400)),
+        ("register", (1, 600), (1, 6000)),
+        ("gradient", (16, 200), (160, 200)),
+    ]
+    for name, small, large in cases:
+        ratio, taken = in_turn(_job(name, *large), _job(name, *small), rounds=3, repeats=2)
+        sizes = " to ".join(f"{channels} × {length}" for channels, length in (small, large))
+        memory = " to ".join(f"{1e3 * apart(_added_memory, name, *size):.0f}" for size in (small, large))
+        print(f"| {name} | {sizes} | {taken:.2f} to {ratio * taken:.2f} | {ratio:.1f} | {memory} |", flush=True)
 
 
 def startup() -> None:
@@ -190,17 +227,16 @@ def startup() -> None:
     for name, code in {"import": timed, "--help": f"{timed}.cli as cli; cli.main(['--help'])"}.items():
         gaps = [float(python("-c", code).split()[-1]) for _ in range(5)]
         print(f"| {name}, beyond `import torch` | {statistics.median(gaps):.2f} |", flush=True)
-    first_call = (
-        "import time, torch, torchfrechet; curves = torch.randn(72, 256).cumsum(1); start = time.perf_counter(); "
-        "torchfrechet.frechet_mean(curves); print(time.perf_counter() - start)"
-    )
+    first_mean = "import torch, torchfrechet; torchfrechet.frechet_mean(torch.randn(72, 256).cumsum(1))"
     with tempfile.TemporaryDirectory() as cache:
-        for name in ("in a new install", "in a later process"):
-            print(f"| First mean {name} | {float(python('-c', first_call, NUMBA_CACHE_DIR=cache)):.2f} |", flush=True)
+        new, *later = (seconds(partial(python, "-c", first_mean, NUMBA_CACHE_DIR=cache)) for _ in range(4))
+    print(f"| A process that takes its first mean, in a new install | {new:.1f} |")
+    usual = statistics.median(later)
+    print(f"| A later one | {usual:.1f}; the first took {new / usual:.1f} times that |")
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (warp, mean, device, scaling, startup)}
+    parts = {part.__name__: part for part in (warp, mean, device, scaling, growth, startup)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(parts)}; by default all")
     chosen = parser.parse_args().parts or list(parts)

@@ -55,6 +55,17 @@ def read_set(folder: Path, name: str) -> tuple[Split, Split]:
     return read_split(folder / name / f"{name}_TRAIN.tsv"), read_split(folder / name / f"{name}_TEST.tsv")
 
 
+def read_sets(folder: Path) -> Iterator[tuple[str, Split, Split]]:
+    """Each set in `folder`: as for `read_set`, or a NAME.npz with `train`, `train_labels`, `test` and `test_labels`."""
+    for path in sorted(folder.iterdir()):
+        if path.is_dir():
+            yield path.name, *read_set(folder, path.name)
+        elif path.suffix == ".npz":
+            with np.load(path) as file:
+                splits = [(torch.tensor(file[key]), torch.tensor(file[f"{key}_labels"])) for key in ("train", "test")]
+            yield path.stem, *splits
+
+
 def class_means(curves: Tensor, labels: Tensor) -> Tensor:
     members = one_hot(labels).T.float()
     return members @ curves / members.sum(1, keepdim=True).clamp(min=1)
