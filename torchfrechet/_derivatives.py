@@ -1,4 +1,4 @@
-"""Guards for functions whose backward pass is written by hand: what it cannot give raises, rather than come out wrong."""
+"""Guards for backward passes that are written by hand: what they cannot give raises, rather than come out wrong."""
 
 from typing import Any
 

@@ -52,12 +52,12 @@ class _CurveTransformer(TransformerMixin, BaseEstimator):
     def _curves(self, X: Any, mask: Curves | None, like: np.ndarray | None = None) -> Curves:
         """`X` as curves to fit, or as curves shaped `like` a fitted one. Those in a list may have any length."""
         if like is None:
-            vars(self).pop(self._learnt, None)  # a fit that fails must not leave half of an earlier one
+            self.__dict__.pop(self._learnt, None)  # a fit that fails must not leave half of an earlier one
         lengths = {np.shape(curve)[-1] for curve in X} if is_list(X) else set()
         if len(lengths) > 1 or (lengths and like is not None and lengths != {like.shape[-1]}):
             channels = np.shape(X[0])[:-1]
             if like is None:
-                vars(self).pop("feature_names_in_", None)
+                self.__dict__.pop("feature_names_in_", None)
                 self.n_features_in_ = channels[0] if channels else max(lengths)
             elif channels != like.shape[:-1]:
                 raise ValueError(f"X must hold curves with the fitted channels, {like.shape}, got {np.shape(X[0])}")

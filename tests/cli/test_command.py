@@ -80,6 +80,8 @@ def test_the_summary_names_the_warps_that_were_used(average, save, summary, monk
         start(self, *arguments, **more)
 
     monkeypatch.setattr(torchfrechet.Warp, "__init__", note)
+    # The labeller has warps of its own, which are no setting
+    monkeypatch.setattr("torchfrechet.ecg._labelling.features._register", lambda *given: np.zeros(given[-1].shape))
     assert average(save("a.npy"), "--fs", 120, "--stop", 4, *options.split()) == 0
     assert (summary("out/a")["settings"]["warp"], made) == (name, {family})
 

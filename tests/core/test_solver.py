@@ -54,7 +54,7 @@ def test_sums_at_the_nodes_are_the_transpose_of_lines_between_them(dense, monkey
 def test_a_larger_default_family_holds_the_warps_of_a_smaller_one():
     coarse, fine, theta = SplineWarp(14), SplineWarp(53), 0.02 * torch.randn(4, 14).double()
     points = torch.linspace(0, 1, 50).double()
-    same = theta @ refinement(coarse, fine, theta)
+    same = theta @ refinement(coarse.n_params, fine.n_params, theta)
     torch.testing.assert_close(fine.map_points(points, same), coarse.map_points(points, theta), atol=1e-7, rtol=0)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..warps import Sampling, SplineWarp
+from ..warps import Sampling
 from .groups import Groups, ratio
 from .spectra import Spectra, power_of
 
@@ -40,10 +40,10 @@ def count_splines(curves: Tensor, groups: Groups) -> Tensor:
     return CELLS * 2 ** halvings.long() + 1
 
 
-def refinement(coarse: SplineWarp, fine: SplineWarp, like: Tensor) -> Tensor:
+def refinement(coarse: int, fine: int, like: Tensor) -> Tensor:
     """The matrix, `(coarse, fine)`, that takes θ of one default family to the same warp's θ in a larger one."""
-    matrix = torch.eye(coarse.n_params, dtype=like.dtype, device=like.device)
-    while matrix.shape[1] < fine.n_params:
+    matrix = torch.eye(coarse, dtype=like.dtype, device=like.device)
+    while matrix.shape[1] < fine:
         # The subdivision of cubic B-splines. A free end has no curvature, so it keeps its value
         knots = torch.cat([matrix[:, :1], (matrix[:, :-2] + 6 * matrix[:, 1:-1] + matrix[:, 2:]) / 8], 1)
         between = matrix[:, :-1].lerp(matrix[:, 1:], 0.5)

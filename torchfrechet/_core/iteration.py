@@ -138,10 +138,11 @@ def _learn_design(setting: Setting, views: list[View], sums: Sums, concentration
     precision = noise.learn_precision(power, inverse_std, basis, lone=lone)
 
     shapes = setting.shapes
-    if shapes is None:
+    if weight is not None:
         noise.learn_levels(views, sums, powers, precision, seen)
         kept = concentration[:, None, None] / weight
         shapes = noise.denoise_mean(templates, power, inverse_std.square().reciprocal(), kept, basis.spectra)
+    assert shapes is not None
     return Design(shapes, inverse_std, precision, basis, lone=lone), misfit
 
 

@@ -50,13 +50,12 @@ class Spectra:
         """`curves` with a band-limited sample between each two."""
         if not self._periodic and self.length < 3:
             return curves
-        # A mirror image would put a corner at each end, and ripples before it. The slopes there are taken out first
-        bowl = 0.0 if self._periodic else self._bowl(curves)
-        coefficients = self.transform(curves if self._periodic else curves - bowl[..., ::2])
-        between = self.restore(coefficients * torch.polar(torch.ones_like(self.angles), self.angles / 2))
+        onward = torch.polar(torch.ones_like(self.angles), self.angles / 2)
         if self._periodic:
-            return torch.stack([curves, between], -1).flatten(-2)
-        between = between[..., :-1] + bowl[..., 1::2]
+            return torch.stack([curves, self.restore(self.transform(curves) * onward)], -1).flatten(-2)
+        # A mirror image would put a corner at each end, and ripples before it. The slopes there are taken out first
+        bowl = self._bowl(curves)
+        between = self.restore(self.transform(curves - bowl[..., ::2]) * onward)[..., :-1] + bowl[..., 1::2]
         return torch.cat([torch.stack([curves[..., :-1], between], -1).flatten(-2), curves[..., -1:]], -1)
 
     def _bowl(self, curves: Tensor) -> Tensor:

@@ -89,7 +89,8 @@ class PairSolver:
     def _start(self, level: Level, timing: Tensor | None, skip_gaps: bool) -> Tensor:
         """The path finds distant waves, but knows no price of timing and can mistake a cycle: try no warp too."""
         cost = cost_of(self.warp, level.values.dtype, level.values.device, ROUGH)
-        values, seen = (part if part is None else part[..., ::COLUMNS] for part in level)
+        values = level.values[..., ::COLUMNS]
+        seen = None if level.seen is None else level.seen[..., ::COLUMNS]
         lengths = torch.full((len(values),), COARSEST, device=values.device)
         table = PairTable.of(values, lengths, seen, self.warp.sampling, skip_gaps=skip_gaps)
         pairs = torch.arange(len(values) // 2, device=values.device)

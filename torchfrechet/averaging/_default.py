@@ -72,7 +72,7 @@ def _solve(problem: Problem, templates: Templates | None, options: Options) -> t
         part = task if len(rows) == len(curves) else task.select(groups, rows)
         found = _solve_batch(part, warp, replace(options, progress=part_of(options.progress, index, len(batches))))
         if warp is not largest:
-            matrix = refinement(warp, largest, curves)
+            matrix = refinement(warp.n_params, largest.n_params, curves)
             found = found._replace(theta=found.theta @ matrix, covariance=matrix.T @ found.covariance @ matrix)
         theta = theta.index_copy(0, rows, found.theta)
         covariance[rows] = found.covariance

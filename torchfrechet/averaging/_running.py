@@ -124,9 +124,9 @@ class RunningMean(Stream):
         with torch.autocast(like.device.type, enabled=False):
             positions = grid = warp.sampling.grid(like.shape[-1], like)[None]
             if "kind" in light:
-                means = [bridged(one["total"], one["coverage"]) for one in (light, heavy)]
-                seen = ((light["coverage"] > 0) & (heavy["coverage"] > 0)).view_as(means[0])
-                positions = place_on(*means, warp, MERGE_ITERATIONS, seen)
+                mean, template = (bridged(one["total"], one["coverage"]) for one in (light, heavy))
+                seen = ((light["coverage"] > 0) & (heavy["coverage"] > 0)).view_as(mean)
+                positions = place_on(mean, template, warp, MERGE_ITERATIONS, seen)
             self._keep(join(warp, heavy, moved(warp, light, positions) | {"drift": positions - grid}))
         return self
 

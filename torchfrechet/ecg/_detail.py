@@ -42,7 +42,7 @@ def blurred_times(curves: np.ndarray, positions: np.ndarray, time: np.ndarray) -
     whole, kept, chance = (
         gaussian_filter1d(weights @ np.nan_to_num(power), _BURST / step) for power in (mean**2, warped**2, noise)
     )
-    margin = 1 + _CHANCE / np.sqrt(max(np.count_nonzero(weights), 1))  # the noise of many leads evens out
+    margin = 1 + _CHANCE / max(int(np.count_nonzero(weights)), 1) ** 0.5  # the noise of many leads evens out
     # Hum that happens to keep step with the beats is not noise to the mean, but unlike a burst it is everywhere.
     lost = whole - kept > _TOLERATED * whole + margin * np.maximum(chance, np.quantile(whole, 0.15))
     return np.interp(coarse, near / (len(time) - 1), lost, left=0, right=0) > 0

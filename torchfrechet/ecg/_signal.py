@@ -188,7 +188,7 @@ def _fourth(values: np.ndarray) -> np.ndarray:
     return np.square(np.square(values))
 
 
-def divide(numerator: ArrayLike, denominator: np.ndarray) -> np.ndarray:
+def divide(numerator: ArrayLike, denominator: np.ndarray | np.floating) -> np.ndarray:
     """The quotient, or 0 where the denominator, which is never negative, is 0."""
     return np.asarray(numerator) / np.where(denominator > 0, denominator, np.inf)
 

@@ -26,7 +26,7 @@ def timing_weights(
     weights = {name: (1 - np.abs(time - marks[:, None]) / (time[1] - time[0])).clip(0) for name, marks in waves.items()}
     for group, mean in enumerate(np.nan_to_num(average.means)):
         spans = wave_spans(waves, group)
-        peak = np.nan_to_num(waves["t_peak"][group], nan=np.mean(spans["t"]))
+        peak = np.nan_to_num(waves["t_peak"][group], nan=sum(spans["t"]) / 2)
         slopes = gaussian_filter1d(mean, _SMOOTHING * average.time_scale * average.fs, order=1, mode="nearest")
         for name, crest in (("p_onset", np.mean(spans["p"])), ("t_end", peak)):
             # From 0 at the wave's crest to 1 at the mark: the nearer a slope is, the more it says of the mark.

@@ -39,7 +39,7 @@ def rate_corrections(
     if len(known) < 2 * _FEWEST:
         return corrections
     pace = np.log(np.interp(np.arange(len(rr)), known, uniform_filter1d(rr[known], _MEMORY, mode="mirror")))
-    for group in np.flatnonzero(np.isfinite(marks.spreads["t_end"])):
+    for group in np.flatnonzero(np.isfinite(marks.spreads["t_end"])).tolist():
         members = np.flatnonzero((average.group == group) & np.isfinite(qt))
         bands = _bands(members, pace)
         if len(bands) < 2:
@@ -52,7 +52,7 @@ def rate_corrections(
         if timed.any():
             paces = np.array([pace[beats].mean() for beats in bands])
             corrections[members] = np.interp(pace[members], paces[timed], shifts[timed])
-        for place in np.flatnonzero(~timed):
+        for place in np.flatnonzero(~timed).tolist():
             corrections[bands[place]] = np.nan
     return corrections
 
