@@ -100,3 +100,18 @@ def test_a_small_peak_is_aligned_beside_one_a_hundred_times_as_tall():
     curves = 100 * bump(time, 0.25 + moves[0], 0.002) + bump(time, 0.7 + moves[1], 0.002) + 0.01 * torch.randn(20, 2000)
     peaks = frechet_mean(curves).aligned[:, 1000:].argmax(1)
     assert (peaks - peaks.median()).abs().max() <= 1
+
+
+def test_a_peak_a_hundredth_as_tall_as_its_neighbours_is_aligned_too():
+    time, moves = torch.linspace(0, 1, 4000), uniform(0, -0.003, 0.003, 3, 20, 1)
+    heights = uniform(1, 0.7, 1.3, 3, 20, 1) * torch.tensor([1, 0.01, 1])[:, None, None]
+    peaks = bump(time - moves, torch.tensor([0.3, 0.55, 0.8])[:, None, None], uniform(2, 5e-4, 7e-4, 3, 20, 1))
+    found = frechet_mean((heights * peaks).sum(0)).aligned[:, 2000:2400].argmax(1)
+    assert (found - found.median()).abs().max() <= 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gain_does_not_stand_in_for_the_shift_of_a_sine(seed):
+    shifts = torch.tensor(np.random.default_rng(seed).normal(0, 0.04, (20, 1)), dtype=torch.float32)
+    curves = torch.sin(4 * torch.pi * (TIME + shifts))
+    assert frechet_mean(curves).aligned[:, 20:-20].var(0).sum() < 0.01 * curves[:, 20:-20].var(0).sum()

@@ -21,7 +21,7 @@ def test_a_landmark_on_the_mean_is_found_on_every_curve_and_back(warp, beats):
 @pytest.mark.parametrize("options", [{"noise": 0.02}, {"noise": 0.1, "variation": 0.01}], ids=str)
 def test_95_percent_intervals_hold_the_true_landmarks_about_that_often(options, beats):
     points, covered = torch.linspace(0.1, 0.9, 9), []
-    for truth in (beats(n_curves=40, seed=seed, **options) for seed in range(4)):
+    for truth in (beats(n_curves=40, seed=seed, **options) for seed in range(12)):
         result = frechet_mean(truth.curves)
         wrong = result.to_curve_time(points) - truth.warp.map_points(points, -truth.theta)
         covered.append(wrong.abs() < 1.96 * result.landmark_error(points))

@@ -23,7 +23,7 @@ BAND = 24
 BEND_PRICE = 1.0
 """For a row's squared log-slope: as if the slope changed by a third, and kept that for ten rows."""
 
-END_PRICE = 12.0
+END_PRICE = 20.0
 """For moving an end by a whole window. It grows only linearly, so that one curve may lie far from the rest."""
 
 ESCAPE_PRICE = 1.0

@@ -15,8 +15,8 @@ COARSEST = 48
 GROWTH = 3
 """Each further level has this many times the rows."""
 
-SAMPLES_PER_ROW = 2.5
-"""No level is finer than this, since the steps on the curves themselves reach as far."""
+SAMPLES_PER_ROW, LONE_SAMPLES_PER_ROW = 2.5, 1.5
+"""No level is finer than this. The steps on the curves reach as far in a group, whose prior guides them, or alone."""
 
 BLUR = 0.5
 """The standard deviation of a level's blur, in rows. Rows then lose little, and their noise is nearly independent."""
@@ -32,9 +32,9 @@ class Level(NamedTuple):
         return Level(self.values[rows], None if self.seen is None else self.seen[rows])
 
 
-def row_counts(length: int) -> list[int]:
+def row_counts(length: int, *, lone: bool = False) -> list[int]:
     counts = [min(COARSEST, length)]
-    while counts[-1] * GROWTH * SAMPLES_PER_ROW <= length:
+    while counts[-1] * GROWTH * (LONE_SAMPLES_PER_ROW if lone else SAMPLES_PER_ROW) <= length:
         counts.append(counts[-1] * GROWTH)
     return counts
 

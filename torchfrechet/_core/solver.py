@@ -29,6 +29,9 @@ SMOOTH_ITERATIONS = 6
 RIGID_BLUR, RIGID_SHIFT = 0.28, 300.0
 """Before those: the blur, in cells of the family, and the variance of a shift, which is left free."""
 
+FIRST_GAIN = 0.2
+"""A group's first variance of the gain's modes. Were they free at once, it would learn the start's errors as gains."""
+
 LONE_TOLERANCE, GROUP_TOLERANCE = 0.05, 0.3
 """Of a step's χ², for each direction that the data determine: a quarter of a standard error, and about a half. A
 group's model moves with its curves, and steps shorter than that only follow it."""
@@ -101,7 +104,7 @@ def _first_state(task: Task, basis: Basis, fixed: bool, known: Mapping[str, Tens
     amplitudes = pad(amplitudes, (0, len(basis.gains)))
     gains = gains[:, : task.curves.shape[1]]
     if known is None:
-        prior = _first_prior(amplitudes, groups, basis, FIXED_ENDS)
+        prior = _first_prior(amplitudes, groups, basis, FIXED_ENDS, 1.0 if groups.lone else FIRST_GAIN)
     else:
         evidence = (known[name] for name in ("prior", "scatter", "posterior", "concentration"))
         prior = learn_covariance(basis.kinds, *evidence)
@@ -109,10 +112,10 @@ def _first_state(task: Task, basis: Basis, fixed: bool, known: Mapping[str, Tens
     return State(Fits(amplitudes, gains, torch.zeros_like(gains), torch.ones_like(gains)), prior)
 
 
-def _first_prior(amplitudes: Tensor, groups: Groups, basis: Basis, ends: float) -> Tensor:
-    """Wide enough for these amplitudes. `ends` is the variance of ends that have not moved."""
+def _first_prior(amplitudes: Tensor, groups: Groups, basis: Basis, ends: float, gain: float) -> Tensor:
+    """Wide enough for these amplitudes, with these variances of ends that have not moved, and of the gain's modes."""
     is_end = basis.kinds.is_end
-    variances = 1 + (ends - 1) * is_end
+    variances = 1 + (ends - 1) * is_end + (gain - 1) * basis.kinds.is_gain
     if groups.lone:
         return (variances + is_end * amplitudes.square()).diag_embed()
     return variances.diag_embed() + groups.mean(amplitudes[:, :, None] * amplitudes[:, None])
@@ -149,7 +152,7 @@ def _run_smoothly(
     variances[: min(basis.straight, 1)] = RIGID_SHIFT
     prior = variances.diag_embed().expand_as(state.prior)
     state, arrived = at_fixed_point(rigid, State(state.fits, prior))
-    state = State(state.fits, _first_prior(state.fits.amplitudes, task.groups, basis, 1.0))
+    state = State(state.fits, _first_prior(state.fits.amplitudes, task.groups, basis, 1.0, 1.0))
 
     setting = _setting(task, basis, None)
     for count in range(1, min(limit, SMOOTH_ITERATIONS) + 1):

@@ -27,6 +27,9 @@ CHANCE = 3.0
 WHITENING = 0.8
 """The share of the residuals' correlation between rows to remove. All of it would hide an offset wave's flanks."""
 
+TALL = 2.0
+"""In spreads: the height beyond which the finer levels see a peak's logarithm."""
+
 GROUP_EVIDENCE, CURVE_EVIDENCE = 8.0, 20.0
 """The χ² by which paths must beat the identity: on average over a group, or else for one curve. Paths that line up
 nothing but smooth noise reach about 5 and 12."""
@@ -47,9 +50,9 @@ class Start(NamedTuple):
 def find_start(task: Task, basis: Basis, *, fixed: bool) -> Start:
     """With `fixed` the number of rounds does not depend on the curves, so that the host reads nothing."""
     start = Start(task.curves.new_zeros(len(task.curves), basis.size), torch.ones_like(task.curves[..., :1]))
-    counts = row_counts(task.curves.shape[-1])
+    counts = row_counts(task.curves.shape[-1], lone=task.groups.lone)
     for count in counts:
-        blurred = partial(make_level, warp=basis.warp, rows=count, envelope=count < counts[-1])
+        blurred = partial(_level, basis, counts, count)
         levels = [blurred(*task.part(rows)) for rows in task.chunks()]
         templates = None if task.templates is None else blurred(task.templates, task.template_mask)
         if count > counts[0]:
@@ -60,6 +63,13 @@ def find_start(task: Task, basis: Basis, *, fixed: bool) -> Start:
         else:
             start = _sharpen(task, basis, levels, fixed)
     return start
+
+
+def _level(basis: Basis, counts: list[int], count: int, curves: Tensor, mask: Tensor | None) -> Level:
+    """Once the first level has placed the tall peaks, they are lowered, or their misfit would drown the small ones."""
+    if count > counts[0]:
+        curves = TALL * (curves / TALL).asinh()
+    return make_level(curves, mask, basis.warp, count, envelope=count < counts[-1])
 
 
 def _sharpen(task: Task, basis: Basis, levels: list[Level], fixed: bool) -> Start:
