@@ -32,7 +32,7 @@ from .stretch import (
     unit,
 )
 
-N_LEAD_FEATURES, N_BEAT_FEATURES = 36, 56
+N_LEAD_FEATURES, N_BEAT_FEATURES = 36, 58
 
 _CHANNELS = 2  # combinations of the leads on which the warps are found
 _SPLINES, _STEPS = 6, 2  # enough to move P, QRS and T apart

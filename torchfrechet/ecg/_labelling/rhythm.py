@@ -6,9 +6,11 @@ from scipy.ndimage import uniform_filter1d
 from .._signal import divide
 from .stretch import TIME, Stretch, dot, running_mean, running_quantile, shifted, slopes, unit
 
-N_SIGNS = 4
+N_SIGNS = 6
 
 _BRIEF, _LASTING = 9, 21  # beats: about the shortest episode, and enough to be sure of a rhythm
+_ADJACENT = 3  # beats whose P waves tell where an episode ends
+_ECTOPIC = 0.45  # the change from one RR to the next, as a logarithm, that an early beat and its pause make
 _LAGS = (1, 2, 3, 4)  # beats after which an ectopic pattern repeats: bigeminy, trigeminy and so on
 _STEADY = 0.04  # the change from one RR to another, as a fraction, that is ordinary in sinus rhythm
 _REGULAR = 0.4  # the irregularity below which there is no fibrillation, whatever the P waves
@@ -21,14 +23,20 @@ _SWITCH = 12.0  # the log odds against a change of rhythm at any one beat
 
 
 def signs(stretch: Stretch) -> np.ndarray:
-    """`(beats, N_SIGNS)`: how irregular the rhythm is nearby, and further around; how alike the P waves; how fast."""
+    """`(beats, N_SIGNS)`, each about 0 to 1.
+
+    They tell how irregular the rhythm is nearby, and further around; how much of that is the leaps of ectopic beats;
+    how alike the P waves are around, and right here; and how fast the heart is.
+    """
     normal = (stretch.normal / 0.2).clip(max=1)
     between = normal * shifted(normal, -1) * np.isfinite(stretch.rr)
     nearby, around = (_irregularity(stretch.log_rr, between, beats) for beats in (_BRIEF, _LASTING))
-    shared = running_mean(_p_agreement(stretch), normal[:, None] * stretch.seen, _LASTING)
-    clearest = np.exp(5 * shared)  # a soft maximum, since the best of twelve leads flatters noise
+    leaps = running_mean(np.tanh(((stretch.log_rr - shifted(stretch.log_rr, -1)) / _ECTOPIC) ** 2), between, 15)
+    agreement, counted = _p_agreement(stretch), normal[:, None] * stretch.seen
+    shared = np.stack([running_mean(agreement, counted, beats) for beats in (_LASTING, _ADJACENT)])
+    clearest = np.exp(5 * shared[0])  # a soft maximum, since the best of twelve leads flatters noise
     fast = (np.log(_FAST) - running_quantile(stretch.log_rr, 0.5, 15)).clip(0, 0.5)
-    columns = nearby.mean(0), around.min(0), (clearest * shared).sum(1) / clearest.sum(1), fast
+    columns = nearby.mean(0), around.min(0), leaps, *(clearest * shared).sum(2) / clearest.sum(1), fast
     return np.stack(columns, 1, dtype=np.float32)
 
 

@@ -1,7 +1,7 @@
 """What a few dozen records of half an hour on two leads lack, made from their own beats.
 
-The shipped classifier also meets other leads and rates, ten-second strips, pauses, noise, bundle branch block that
-comes and goes, and records in which the ectopic beats outnumber the normal ones.
+The shipped classifier also meets other leads and rates, ten-second strips, pauses, noise, bundle branch block or
+fibrillation that comes and goes, and records in which the ectopic beats outnumber the normal ones.
 """
 
 import os
@@ -93,6 +93,12 @@ def _variants(
             rows = _part(rng, everything[fibrillating], 300)
             usual = median_filter(np.nan_to_num(rr[rows], nan=1), 15)
             yield mixed(rows, usual * (rr[rows] / usual) ** rng.uniform(0.35, 0.8))
+
+    if fibrillating.any() and not fibrillating.all():  # and in some it comes and goes every few seconds
+        for _ in range(2 * _MIXTURES):
+            spells = [_part(rng, everything[fibrillating == (k % 2)], int(rng.integers(8, 40))) for k in range(20)]
+            rows = np.concatenate(spells)
+            yield mixed(rows, rr[rows])
 
     ectopic_beats = everything[(labels == S) | (labels == V)]
     for strip in range(_STRIPS):
