@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from torchfrechet import ecg
 from torchfrechet.ecg._labelling import rhythm as signs
+from torchfrechet.ecg._labelling.stretch import cut_stretch
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +52,13 @@ def test_ten_seconds_of_fibrillation_have_no_pr_and_say_why(rhythm, leads):
 def test_frequent_ectopy_is_no_fibrillation(rhythm, kinds):
     record = rhythm(kinds)
     assert not ecg.average_beats(record.signal, record.fs).fibrillation.any()
+
+
+def test_the_rhythm_beneath_ventricular_bigeminy_is_regular(rhythm):
+    record = rhythm(30 * "NV")
+    tracing = ecg.average_beats(record.signal, record.fs).tracing
+    nearby, around = signs.signs(cut_stretch(tracing, slice(0, 60))).T[:2]
+    assert max(nearby.max(), around.max()) < 0.3
 
 
 @given(st.lists(st.floats(-4, 4), min_size=1, max_size=9))

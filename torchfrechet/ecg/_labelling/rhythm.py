@@ -30,13 +30,15 @@ def signs(stretch: Stretch) -> np.ndarray:
     """
     normal = (stretch.normal / 0.2).clip(max=1)
     between = normal * shifted(normal, -1) * np.isfinite(stretch.rr)
-    nearby, around = (_irregularity(stretch.log_rr, between, beats) for beats in (_BRIEF, _LASTING))
+    rows, log_rr = _underlying_rhythm(stretch, normal)
+    unrest = _irregularity(log_rr, _BRIEF).mean(0), _irregularity(log_rr, _LASTING).min(0)
+    nearby, around = (np.interp(np.arange(len(normal)), rows, one) for one in unrest)
     leaps = running_mean(np.tanh(((stretch.log_rr - shifted(stretch.log_rr, -1)) / _ECTOPIC) ** 2), between, 15)
     agreement, counted = _p_agreement(stretch), normal[:, None] * stretch.seen
     shared = np.stack([running_mean(agreement, counted, beats) for beats in (_LASTING, _ADJACENT)])
     clearest = np.exp(5 * shared[0])  # a soft maximum, since the best of twelve leads flatters noise
     fast = (np.log(_FAST) - running_quantile(stretch.log_rr, 0.5, 15)).clip(0, 0.5)
-    columns = nearby.mean(0), around.min(0), leaps, *(clearest * shared).sum(2) / clearest.sum(1), fast
+    columns = nearby, around, leaps, *(clearest * shared).sum(2) / clearest.sum(1), fast
     return np.stack(columns, 1, dtype=np.float32)
 
 
@@ -45,14 +47,27 @@ def is_regular(rr: np.ndarray) -> bool:
     log_rr = np.log(rr[np.isfinite(rr)])
     if len(log_rr) <= len(_LAGS):
         return True
-    return bool(_irregularity(log_rr, np.ones(len(log_rr)), _LASTING).min(0).max() < _REGULAR)
+    return bool(_irregularity(log_rr, _LASTING).min(0).max() < _REGULAR)
 
 
-def _irregularity(log_rr: np.ndarray, counted: np.ndarray, beats: int) -> np.ndarray:
-    """`(lags, beats)`: roughly the share of the `counted` intervals around a beat that differ from one a lag before."""
+def _underlying_rhythm(stretch: Stretch, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The beats that end an interval between normal ones, and its logarithm; or all, if there are too few of those.
+
+    A lone ventricular beat hides one normal beat, so half the time across it counts. Bigeminy has no other intervals.
+    """
+    known, log_rr = np.isfinite(stretch.rr), stretch.log_rr
+    plain = normal * shifted(normal, -1) * known
+    across = normal * (1 - shifted(normal, -1)) * shifted(normal, -2) * known * shifted(known, -1)
+    rows = np.flatnonzero(plain + across > 0.5)
+    if len(rows) <= len(_LAGS) + 1:
+        return np.arange(len(log_rr)), log_rr
+    return rows, np.where(across > plain, np.logaddexp(log_rr, shifted(log_rr, -1)) - np.log(2), log_rr)[rows]
+
+
+def _irregularity(log_rr: np.ndarray, beats: int) -> np.ndarray:
+    """`(lags, beats)`: roughly the share of the intervals around a beat that differ from the one a lag before."""
     changes = np.stack([log_rr - shifted(log_rr, -lag) for lag in _LAGS], 1)
-    weights = np.stack([counted * shifted(counted, -lag) for lag in _LAGS], 1)
-    return running_mean(np.tanh((changes / _STEADY) ** 2), weights, beats).T
+    return running_mean(np.tanh((changes / _STEADY) ** 2), np.ones_like(changes), beats).T
 
 
 def _p_agreement(stretch: Stretch) -> np.ndarray:
