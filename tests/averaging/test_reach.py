@@ -139,6 +139,14 @@ def test_smooth_noise_that_outweighs_the_signal_is_not_lined_up(warp, rms):
     assert np.median(ratios) < 1.1
 
 
+def test_shifts_are_found_under_smooth_noise_of_a_quarter_of_the_signal():
+    warp, heights = TranslationWarp(periodic=True), []
+    for seed in range(7):
+        truth = deformable_model(n_curves=15, warp=warp, spread=0.06, variation=0.04, noise=0.04, seed=seed)
+        heights.append(frechet_mean(truth.curves, warp=warp).mean.std() / truth.mean.std())
+    assert min(heights) > 0.9
+
+
 def test_cycles_whose_mean_cancels_exactly_are_aligned():
     phase = 2 * torch.pi * (torch.arange(20) + torch.arange(20)[:, None]) / 20
     cycles = phase.sin() + 0.6 * (2 * phase + 1).sin() + 0.01 * torch.randn(20, 20)

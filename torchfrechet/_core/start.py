@@ -34,6 +34,9 @@ GROUP_EVIDENCE, CURVE_EVIDENCE = 8.0, 20.0
 """The χ² by which paths must beat the identity: on average over a group, or else for one curve. Paths that line up
 nothing but smooth noise reach about 5 and 12."""
 
+SHIFT_EVIDENCE = 5.5
+"""The same for a group that can only be shifted, whose noise reaches about 3.5."""
+
 LEAST_SAMPLES = 5.0
 """Even a pure sine counts as so many independent samples, or no shift of it could give that evidence."""
 
@@ -88,7 +91,8 @@ def _sharpen(task: Task, basis: Basis, levels: list[Level], fixed: bool) -> Star
     if not fixed and not far.any():
         return start
     evidence = _evidence(task, basis, levels, start)
-    kept = task.groups.spread(~far | (task.groups.mean(evidence) > GROUP_EVIDENCE)) | (evidence > CURVE_EVIDENCE)
+    needed = GROUP_EVIDENCE if basis.size > basis.straight else SHIFT_EVIDENCE
+    kept = task.groups.spread(~far | (task.groups.mean(evidence) > needed)) | (evidence > CURVE_EVIDENCE)
     amplitudes = task.groups.centred(start.amplitudes * kept[:, None])
     return Start(amplitudes, start.gains.where(kept[:, None, None], 1))
 
