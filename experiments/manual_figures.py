@@ -29,7 +29,7 @@ def follow(page: Path) -> None:
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         if language == "python":
             exec(block, names)
-        else:
+        elif block.startswith("torchfrechet "):
             cli.main(shlex.split(block)[1:])
 
 

@@ -53,6 +53,17 @@ def test_the_interfaces_examples_sharpen_the_mean():
     assert names["result"].mean.max() > 1.3 * names["curves"].mean(0).max()
 
 
+def test_the_examples_of_distances_find_the_heights_and_ignore_padding():
+    names = follow(DOCS / "analysis.md")
+    assert names["clusters"].tolist() == [0, 1] * 20
+    assert (names["indices"] % 2 == torch.arange(4)[:, None] % 2).all()
+    torch.testing.assert_close(
+        names["distances"], names["matrix"][:, 4:].gather(1, names["indices"]), atol=1e-3, rtol=0
+    )
+    assert names["value"] < 0.05 and len(names["used"].theta) == 2
+    assert np.ptp(names["aligned"].argmax(1)) <= 2
+
+
 @pytest.mark.filterwarnings("ignore::torchfrechet.AlignmentWarning")  # the page explains it
 def test_the_tutorial_on_averaging_keeps_the_height_and_finds_each_landmark():
     names = follow(DOCS / "tutorials/averaging.md")
