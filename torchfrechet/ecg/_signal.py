@@ -12,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from ._arrays import release
+from ._arrays import release, slices
 
 MIN_FS, MAX_FS = 64.0, 50_000.0
 MAX_LEADS = 256
@@ -55,7 +55,7 @@ def as_leads(signal: ArrayLike, fs: float) -> np.ndarray:
         )
     if not leads.size or leads.shape[1] < fs:
         raise ValueError(f"too few beats: the signal, of shape {leads.shape} at {fs:g} Hz, is under a second long")
-    highest, lowest = np.fmax.reduce(leads, axis=1), np.fmin.reduce(leads, axis=1)
+    highest, lowest = lead_extremes(leads)
     if np.isinf([highest, lowest]).any():
         raise ValueError("signal must not hold infinite samples: mark gaps with NaN")
     if np.isnan(highest).all():
@@ -65,9 +65,20 @@ def as_leads(signal: ArrayLike, fs: float) -> np.ndarray:
     return leads
 
 
+def lead_extremes(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each lead's largest and smallest sample, by parts: a signal in a temporary file must not come in whole."""
+    highest = lowest = signal[:, 0]
+    for part in slices(signal.shape[1], len(signal)):
+        highest = np.fmax(highest, np.fmax.reduce(signal[:, part], axis=1))
+        lowest = np.fmin(lowest, np.fmin.reduce(signal[:, part], axis=1))
+        release(signal)
+    return highest, lowest
+
+
 def lead_spans(signal: np.ndarray) -> np.ndarray:
     """Each lead's largest sample less its smallest: 0 for a flat lead, NaN for one that is all gap."""
-    return np.fmax.reduce(signal, axis=1).astype(float) - np.fmin.reduce(signal, axis=1)
+    highest, lowest = lead_extremes(signal)
+    return highest.astype(float) - lowest
 
 
 @dataclass(frozen=True)

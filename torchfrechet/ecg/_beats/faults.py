@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
 from .._arrays import release, slices
-from .._signal import MIN_BEATS
+from .._signal import MIN_BEATS, lead_extremes
 
 CELL = 0.1  # s of the heart's time: long enough for the stroke of a QRS, and too short for drift
 
@@ -47,7 +47,7 @@ def find_detached(signal: np.ndarray, cell: int) -> np.ndarray:
 
 def find_clipped(signal: np.ndarray) -> np.ndarray:
     """`(leads,)`: whether a lead keeps dwelling on its highest or lowest value, twice as long as just short of it."""
-    highest, lowest = (extreme.reduce(signal, axis=1, keepdims=True) for extreme in (np.fmax, np.fmin))
+    highest, lowest = (extreme[:, None] for extreme in lead_extremes(signal))
     rim = _RIM * (highest.astype(float) - lowest)
     at, plateaus, near = np.zeros((3, 2, len(signal)))
     for part in slices(signal.shape[1], len(signal)):
