@@ -89,3 +89,9 @@ def test_the_paper_follows_the_hearts_time_scale(average, scale, box):
     axes = plot_average(replace(average, time=scale * average.time, time_scale=scale)).axes[1]
     np.testing.assert_allclose(np.diff([line[0, 0] for line in axes.collections[0].get_segments()]), box)
     assert 3 <= len(axes.get_xticks()) <= 7
+
+
+def test_the_last_groups_intervals_fit_on_the_page():
+    record = ecg.demo_record()
+    figure = plot_average(ecg.average_beats(record.signal[:, :43_200], record.fs), labels=False)
+    assert max(text.get_window_extent().x1 for text in figure.texts) < figure.bbox.x1

@@ -26,7 +26,7 @@ _MOST_BEATS = 30  # drawn in one panel
 
 # Inches. The layout is fixed because matplotlib's own takes seconds with dozens of panels.
 _PANEL, _GAP = np.array([2.5, 1.9]), 0.08
-_LEFT, _RIGHT, _ABOVE, _BELOW, _HEADER = 0.68, 0.15, 0.78, 0.5, 0.95
+_LEFT, _RIGHT, _ABOVE, _BELOW, _HEADER = 0.68, 0.3, 0.78, 0.5, 0.95
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def plot_average(
         figure.text(left / size[0], (above + 0.16 * any(classes)) / size[1], heading, size=10, weight="bold")
         figure.text(left / size[0], above / size[1], classes[group], size=9, style="italic")
         if marks:
-            figure.text(left / size[0], (top + 0.32) / size[1], describe_intervals(average, group), size=8, va="top")
+            figure.text(left / size[0], (top + 0.32) / size[1], describe_intervals(average, group), size=7, va="top")
         limits = _limits(average, group, units)
         for panel in layout:
             x, y = left + panel.column * pitch[0], top - panel.row * pitch[1] - _PANEL[1]
