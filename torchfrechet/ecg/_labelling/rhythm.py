@@ -30,7 +30,7 @@ def signs(stretch: Stretch) -> np.ndarray:
     """
     normal = (stretch.normal / 0.2).clip(max=1)
     between = normal * shifted(normal, -1) * np.isfinite(stretch.rr)
-    rows, log_rr = _underlying_rhythm(stretch, normal)
+    rows, log_rr = _underlying_rhythm(stretch, normal, between)
     unrest = _irregularity(log_rr, _BRIEF).mean(0), _irregularity(log_rr, _LASTING).min(0)
     nearby, around = (np.interp(np.arange(len(normal)), rows, one) for one in unrest)
     leaps = running_mean(np.tanh(((stretch.log_rr - shifted(stretch.log_rr, -1)) / _ECTOPIC) ** 2), between, 15)
@@ -50,18 +50,17 @@ def is_regular(rr: np.ndarray) -> bool:
     return bool(_irregularity(log_rr, _LASTING).min(0).max() < _REGULAR)
 
 
-def _underlying_rhythm(stretch: Stretch, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The beats that end an interval between normal ones, and its logarithm; or all, if there are too few of those.
+def _underlying_rhythm(stretch: Stretch, normal: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The beats that end an interval `between` normal ones, and its logarithm; or all, if there are too few of those.
 
     A lone ventricular beat hides one normal beat, so half the time across it counts. Bigeminy has no other intervals.
     """
     known, log_rr = np.isfinite(stretch.rr), stretch.log_rr
-    plain = normal * shifted(normal, -1) * known
     across = normal * (1 - shifted(normal, -1)) * shifted(normal, -2) * known * shifted(known, -1)
-    rows = np.flatnonzero(plain + across > 0.5)
+    rows = np.flatnonzero(between + across > 0.5)
     if len(rows) <= len(_LAGS) + 1:
         return np.arange(len(log_rr)), log_rr
-    return rows, np.where(across > plain, np.logaddexp(log_rr, shifted(log_rr, -1)) - np.log(2), log_rr)[rows]
+    return rows, np.where(across > between, np.logaddexp(log_rr, shifted(log_rr, -1)) - np.log(2), log_rr)[rows]
 
 
 def _irregularity(log_rr: np.ndarray, beats: int) -> np.ndarray:
