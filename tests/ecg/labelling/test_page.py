@@ -14,6 +14,7 @@ def test_the_examples_of_the_docs_label_the_demo_as_its_annotators_did(tmp_path,
     assert 93 / 507 < names["burden"] < (93 + 56) / 507  # of 507 marked beats, 93 are V, 56 fusion and none S
     assert "S" not in names["labels"]
     assert not names["fibrillating"].any()
-    qt = ecg.mean_trend(names["average"], minutes=1).average.intervals["qt"]
-    assert qt == pytest.approx(5 * [names["average"].intervals["qt"][0]], abs=0.02)
+    minutes = ecg.mean_trend(names["average"], minutes=1).average
+    assert minutes.intervals["qt"] == pytest.approx(5 * [names["average"].intervals["qt"][0]], abs=0.02)
+    assert minutes.amplitudes["st_60"].shape == (5, 1)
     assert Path("rhythm.png").is_file()
