@@ -16,7 +16,7 @@ GROWTH = 3
 """Each further level has this many times the rows."""
 
 SAMPLES_PER_ROW, LONE_SAMPLES_PER_ROW = 2.5, 1.5
-"""No level is finer than this. The steps on the curves reach as far in a group, whose prior guides them, or alone."""
+"""No level is finer than this, since the steps reach as far. A lone curve's reach less, without a group's prior."""
 
 BLUR = 0.5
 """The standard deviation of a level's blur, in rows. Rows then lose little, and their noise is nearly independent."""
