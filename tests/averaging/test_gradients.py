@@ -118,6 +118,13 @@ def test_gradients_hold_with_channels_masks_and_groups_and_what_is_masked_gets_n
     assert not leaf.grad[~mask].any()
 
 
+@pytest.mark.parametrize("seed", [4, 5, 6])
+def test_scattered_gaps_do_not_keep_a_few_curves_from_their_fixed_point(seed, real):
+    torch.manual_seed(seed)
+    curves, mask = torch.stack([real, real.roll(3, 1) ** 2], 1), torch.rand(10, 2, 96) > 0.05
+    assert frechet_mean(curves, mask=mask, groups=list("ab") * 5, differentiable=True).converged
+
+
 def test_float32_and_autocast_give_the_gradient_of_float64(real):
     def slope(curves, autocast=False):
         leaf = curves.clone().requires_grad_()

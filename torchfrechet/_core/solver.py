@@ -144,9 +144,10 @@ def _run_smoothly(
     length = len(basis.grid)
     width = max(RIGID_BLUR * length / max(basis.size, 12), 1.0)
     blur = partial(basis.spectra.filter, response=basis.spectra.gaussian(width))
-    templates = None if task.templates is None else blur(task.templates)
-    # Such a blur leaves one independent sample in 2√π widths
-    rigid = Setting(replace(task, curves=blur(task.curves), templates=templates), basis, None, None, 3.5 * width)
+    # The mask too: gaps that flicker as a curve moves would keep it from settling
+    mask, templates = (None if one is None else blur(one) for one in (task.mask, task.templates))
+    blurred = replace(task, curves=blur(task.curves), mask=mask, templates=templates)
+    rigid = Setting(blurred, basis, None, None, 3.5 * width)  # a blur leaves one independent sample in 2√π widths
     kinds = basis.kinds
     variances = kinds.is_end + kinds.is_bend / kinds.rank + 1e-4 * kinds.is_gain
     variances[: min(basis.straight, 1)] = RIGID_SHIFT
