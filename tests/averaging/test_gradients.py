@@ -31,7 +31,7 @@ def outputs(result):
     return [part.nan_to_num() for part in parts]
 
 
-def assert_gradients_match_differences(solve, given, change, step=1e-4):
+def assert_gradients_match_differences(solve, given, change, step=1e-4, outputs=outputs):
     """Each output is weighed by its own difference, so that no small derivative hides in a large one."""
     with torch.no_grad():
         ahead, behind = (outputs(solve(given + side * step * change)) for side in (1, -1))
@@ -123,6 +123,17 @@ def test_scattered_gaps_do_not_keep_a_few_curves_from_their_fixed_point(seed, re
     torch.manual_seed(seed)
     curves, mask = torch.stack([real, real.roll(3, 1) ** 2], 1), torch.rand(10, 2, 96) > 0.05
     assert frechet_mean(curves, mask=mask, groups=list("ab") * 5, differentiable=True).converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_warps_gradients_hold_with_many_scattered_gaps(seed, real):
+    torch.manual_seed(seed)
+    mask = torch.rand(10, 96) > 0.3
+
+    def solve(x):
+        return frechet_mean(x, mask=mask, differentiable=True)
+
+    assert_gradients_match_differences(solve, real, real.std() * torch.randn_like(real), outputs=lambda result: [result.theta])
 
 
 def test_float32_and_autocast_give_the_gradient_of_float64(real):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -139,14 +138,14 @@ def _run_smoothly(
 ) -> tuple[State, Solved]:
     """A smooth function of the task: the fixed point of a rigid model of blurred curves, and then a few iterations.
 
-    The full model has no fixed point worth reaching. Its prior would creep on for hundreds of iterations.
+    The full model has no fixed point worth reaching. Its prior would creep on for hundreds of iterations. The mask
+    is blurred throughout, or its gaps would flicker as a curve moves, and the gradients with them.
     """
     length = len(basis.grid)
     width = max(RIGID_BLUR * length / max(basis.size, 12), 1.0)
-    blur = partial(basis.spectra.filter, response=basis.spectra.gaussian(width))
-    # The mask too: gaps that flicker as a curve moves would keep it from settling
-    mask, templates = (None if one is None else blur(one) for one in (task.mask, task.templates))
-    blurred = replace(task, curves=blur(task.curves), mask=mask, templates=templates)
+    templates = _blurred(task.templates, basis, width)
+    curves = basis.spectra.filter(task.curves, basis.spectra.gaussian(width))
+    blurred = replace(task, curves=curves, mask=_blurred(task.mask, basis, width), templates=templates)
     rigid = Setting(blurred, basis, None, None, 3.5 * width)  # a blur leaves one independent sample in 2√π widths
     kinds = basis.kinds
     variances = kinds.is_end + kinds.is_bend / kinds.rank + 1e-4 * kinds.is_gain
@@ -155,12 +154,16 @@ def _run_smoothly(
     state, arrived = at_fixed_point(rigid, State(state.fits, prior))
     state = State(state.fits, _first_prior(state.fits.amplitudes, task.groups, basis, 1.0, 1.0))
 
-    setting = _setting(task, basis, None)
+    setting = _setting(replace(task, mask=_blurred(task.mask, basis, 1.0)), basis, None)
     for count in range(1, min(limit, SMOOTH_ITERATIONS) + 1):
         # The backward pass computes each again, and so keeps the graph of one
         state, report = checkpoint(iterate, setting, state, None, use_reentrant=False, preserve_rng_state=False)
         progress(1 - 0.7 * 0.7**count)
     return state, Solved(state.fits.amplitudes, report.covariance, count, arrived and limit >= SMOOTH_ITERATIONS, {})
+
+
+def _blurred(values: Tensor | None, basis: Basis, width: float) -> Tensor | None:
+    return None if values is None else basis.spectra.filter(values, basis.spectra.gaussian(width))
 
 
 def _size(setting: Setting, state: State) -> Tensor:
