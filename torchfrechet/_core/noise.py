@@ -22,7 +22,7 @@ move, not to give up; but a tall peak's must not drown a small peak."""
 WHITE_SHARE = 0.02
 """Of the mean power, added at every frequency. It bounds what whitening can amplify."""
 
-DIP = 0.5
+DIP = 0.35
 """A group's noise at one frequency is at least this share of its noise at any higher one. A lone curve's has no dip."""
 
 PRIOR_SAMPLES, LEAST_POOLING = 8, 1 / 6

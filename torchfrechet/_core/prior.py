@@ -6,7 +6,7 @@ from torch import Tensor
 PRIOR_CURVES, LEAST_SHARE = 8.0, 0.02
 """The covariance is pooled with a stationary one, as if that came from so many curves, and by at least this share."""
 
-CHANCE = 0.5
+CHANCE = 1.0
 """The scatter of many curves is discounted by this over √n: noise alone makes it too large in some direction."""
 
 USUAL_DECAY, USUAL_ENDS, CONFIDENCE = 1.5, -7.0, 0.2

@@ -28,7 +28,7 @@ SMOOTH_ITERATIONS = 6
 RIGID_BLUR, RIGID_SHIFT = 0.28, 300.0
 """Before those: the blur, in cells of the family, and the variance of a shift, which is left free."""
 
-FIRST_GAIN = 0.2
+FIRST_GAIN = 0.1
 """A group's first variance of the gain's modes. Were they free at once, it would learn the start's errors as gains."""
 
 LONE_TOLERANCE, GROUP_TOLERANCE = 0.05, 0.3

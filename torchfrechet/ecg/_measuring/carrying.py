@@ -32,7 +32,7 @@ def timing_weights(
             # From 0 at the wave's crest to 1 at the mark: the nearer a slope is, the more it says of the mark.
             nearness = (time - crest) / (waves[name][group] - crest)
             limb = (nearness > 0) & (nearness <= 1)
-            information = np.where(limb, nearness**2, 0) * (lead_precision(variance[group], limb) * slopes**2).sum(0)
+            information = np.where(limb, nearness**4, 0) * (lead_precision(variance[group], limb) * slopes**2).sum(0)
             if information.any():
                 weights[name][group] = information / information.sum()
     return weights
