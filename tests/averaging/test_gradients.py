@@ -133,7 +133,9 @@ def test_the_warps_gradients_hold_with_many_scattered_gaps(seed, real):
     def solve(x):
         return frechet_mean(x, mask=mask, differentiable=True)
 
-    assert_gradients_match_differences(solve, real, real.std() * torch.randn_like(real), outputs=lambda result: [result.theta])
+    assert_gradients_match_differences(
+        solve, real, real.std() * torch.randn_like(real), outputs=lambda result: [result.theta]
+    )
 
 
 def test_float32_and_autocast_give_the_gradient_of_float64(real):

@@ -165,3 +165,11 @@ def test_a_fill_value_is_flagged_and_costs_no_other_curve(fill, beats, rms):
         result = register(curves, truth.mean)
     assert (result.misaligned.nonzero().tolist(), len(caught)) == ([[23]], 1)
     torch.testing.assert_close(result.positions[:-1], register(curves[:-1], truth.mean).positions)
+
+
+def test_a_fill_value_is_flagged_even_where_it_looks_like_the_templates_peak(beats):
+    truth = beats(n_curves=40)
+    curves = truth.curves.clone()
+    curves[range(40), range(0, 160, 4)] = 9.97e36
+    with warnings.catch_warnings(action="ignore"):
+        assert register(curves, truth.mean).misaligned.all()

@@ -60,8 +60,9 @@ def find_lost(aligned: Problem, positions: Tensor, templates: Tensor) -> Tensor:
         rest = power_of(spectra.transform(residuals))
         power = power_of(spectra.transform(shapes))
         noise = rest[..., rest.shape[-1] // 2 :].mean(-1, keepdim=True)
-        # A lone spike is white too, but noise is in more than a few samples
-        jumps = residuals.diff().square().topk(min(aligned.length - 1, max(SPIKE, aligned.length // 20))).values
+        # A lone spike is white too, but noise is in more than a few samples, of the residual and of the curve itself
+        jumps = residuals.diff().square().minimum(curves.diff().square())
+        jumps = jumps.topk(min(aligned.length - 1, max(SPIKE, aligned.length // 20))).values
         noise = noise.minimum(jumps[..., -1:]) + 1e-12
         # Frequencies count as far as the template stands out of white noise at them
         weights = spectra.from_log_bands(spectra.log_bands(power))
