@@ -13,7 +13,7 @@ from .prior import Kinds
 from .spectra import Spectra
 from .step import invert
 
-NODES_PER_PARAMETER, LEAST_NODES = 3, 42
+NODES_PER_PARAMETER, LEAST_NODES = 2, 42
 """Warps, gains and the noise's level are smooth, so sums along the window are gathered at a few nodes."""
 
 LEAST_SLOPE = 0.02

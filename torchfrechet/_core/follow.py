@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .basis import Basis
+from .groups import ratio
 from .path import COLUMNS, FORBIDDEN, PathRows, best_paths
 from .pyramid import Level, as_columns
 from .spectra import derivative
@@ -101,10 +103,15 @@ def _lapped(rows: PathRows, centres: Tensor, overlap: int) -> tuple[PathRows, Te
 def _fit(basis: Basis, times: Tensor, path: Tensor, information: Tensor) -> Tensor:
     """A warp moves a point by about its velocity halfway there, which is linear in the amplitudes."""
     moves = path - times
-    effects = basis.effects(times + moves / 2)
-    variances = torch.full_like(effects[..., 0], BEND_VARIANCE)
+    variances = moves.new_full((len(moves), basis.size), BEND_VARIANCE)
     if basis.straight:
         ends = (moves[:, :1].square() + moves[:, -1:].square()) / basis.moves[0, 0].square()
         variances[:, : basis.straight] = FIXED_ENDS + ends
+    halfway = times + moves / 2
+    if (pooled := times.shape[1] // len(basis.nodes)) > 1:  # each row costs the square of the modes
+        terms = information * torch.stack([torch.ones_like(moves), halfway, moves])
+        information, *sums = pad(terms, (0, -terms.shape[-1] % pooled)).unflatten(-1, (-1, pooled)).sum(-1)
+        halfway, moves = (ratio(one, information) for one in sums)
+    effects = basis.effects(halfway)
     weighted = effects * information[:, None]
     return newton_step((weighted * moves[:, None]).sum(2), weighted @ effects.mT + variances.reciprocal().diag_embed())
