@@ -31,7 +31,7 @@ PRIOR_SAMPLES, LEAST_POOLING = 8, 1 / 6
 MEAN_NOISE, CURVE_NOISE = 6.0, 0.6
 """Detail stays in a mean where its local energy is over these multiples of the mean's noise and of one curve's."""
 
-TEMPLATE_NOISE = 2.0
+TEMPLATE_NOISE = 2.3
 """The same for a given template and its own noise. Its finest detail may be real, and is the most telling if it is."""
 
 
@@ -84,9 +84,15 @@ def denoise_mean(means: Tensor, power: Tensor, variance: Tensor, concentration: 
 
 
 def denoise_template(templates: Tensor, spectra: Spectra) -> Tensor:
-    """The noise is taken for white, at the level of the top quarter of the frequencies."""
+    """The noise is taken for white, at the level of the top quarter of the frequencies.
+
+    Sharp waves have power there too, but only in places. So the level is lowered by how uneven the finest detail is.
+    """
     coefficients = spectra.transform(templates)
-    level = power_of(coefficients[..., 3 * len(spectra.angles) // 4 :]).mean(-1, keepdim=True)
+    filters, _, blurs = spectra.octaves
+    energy = spectra.filter(spectra.restore(coefficients * filters[0]).square(), blurs[0]).clamp(min=0) + 1e-12
+    evenness = energy.log().mean(-1, keepdim=True).exp() / energy.mean(-1, keepdim=True)
+    level = evenness * power_of(coefficients[..., 3 * len(spectra.angles) // 4 :]).mean(-1, keepdim=True)
     return _denoise(coefficients, level.expand(coefficients.shape), torch.full_like(level, TEMPLATE_NOISE), spectra)
 
 

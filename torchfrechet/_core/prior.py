@@ -9,7 +9,7 @@ PRIOR_CURVES, LEAST_SHARE = 8.0, 0.02
 CHANCE = 1.0
 """The scatter of many curves is discounted by this over √n: noise alone makes it too large in some direction."""
 
-USUAL_DECAY, USUAL_ENDS, CONFIDENCE = 1.5, -7.0, 0.2
+USUAL_DECAY, USUAL_ENDS, CONFIDENCE = 1.5, -9.0, 0.2
 """Beforehand, the bends' variances fall by this power of their rank, and the ends' variance has this logarithm. That
 belief counts as much as this share of one well-determined mode of one curve."""
 
