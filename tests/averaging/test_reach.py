@@ -65,6 +65,15 @@ def test_uneven_times_have_the_same_reach():
     assert errors(result, bends(np.random.default_rng(3), 10, grid), grid).max() < 0.5
 
 
+def test_many_channels_resolve_finer_bends():
+    rng, time = np.random.default_rng(5), np.linspace(0, 1, 360)
+    shapes = wiggles(rng, 64, 540)
+    times = time + 0.5 * np.sin(32 * np.pi * time) / (32 * np.pi)
+    curves = read(shapes, np.tile(times, (64, 1)), rng, 0.5)
+    result = register(curves[None], read(shapes, np.tile(time, (64, 1)), rng, 0))
+    assert errors(result, times[None], time).max() < 0.3
+
+
 def test_a_cycle_that_starts_anywhere_and_winds_is_found():
     rng, time = np.random.default_rng(4), np.arange(LENGTH) / LENGTH
     shapes = wiggles(rng, 100, LENGTH)

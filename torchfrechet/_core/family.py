@@ -17,11 +17,15 @@ WIDTHS_PER_CELL, SAMPLES_PER_CELL = 3.2, 12
 """A cell spans about so many half widths of waves that fill the window, and so many samples or more. A lone curve's
 cells are half as long, since its stationary prior is as easy to learn for many modes as for few."""
 
+MOST_CHANNELS = 64
+"""Up to so many, channels shorten a lone curve's cells by their ninth root. That balances the splines' bias, which
+goes with a cell's fourth power, against a variance that goes with one over the samples in a cell."""
+
 
 def count_splines(curves: Tensor, groups: Groups) -> Tensor:
     """`(groups,)`. The half width of the waves is the lag at which the curves' autocovariance halves."""
-    length = curves.shape[-1]
-    per_cell = 0.5 if groups.lone else 1.0
+    channels, length = curves.shape[1:]
+    per_cell = 0.5 / min(channels, MOST_CHANNELS) ** (1 / 9) if groups.lone else 1.0
     if length < 2**0.5 * CELLS * SAMPLES_PER_CELL * per_cell:
         return groups.labels.new_full((groups.count,), CELLS + 1)
     spectra = Spectra(Sampling(), length, curves)
