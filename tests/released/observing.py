@@ -3,6 +3,7 @@
 import copy
 import inspect
 import operator
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -153,3 +154,26 @@ def parameters(function):
         [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
         for one in inspect.signature(function).parameters.values()
     ]
+
+
+FIELDS_0_3 = {
+    "FrechetNorm": "mean count channels length half_life iterations synchronize",
+    "RunningMean": "mean count half_life synchronize",
+    "Matches": "start stop cost aligned",
+    "Trend": "start stop average.means average.group",
+    "QTSlope": "reason",
+}
+
+
+def observe_0_3(stored):
+    """`observe_0_2`, with the classes of release 0.3.0."""
+    names = FIELDS_0_3.get(type(stored).__name__, "").split()
+    return observe_0_2(stored) | {name: _plain(operator.attrgetter(name)(stored)) for name in names}
+
+
+def jittered_beats():
+    """The demo's beats of three shapes, cut up to 67 ms off centre, `(beats, 1, 128)`; and their labels."""
+    beats = torch.load(Path(__file__).with_name("files_0_3") / "beats.pt", weights_only=True)
+    signal = torch.tensor(ecg.demo_record().signal[0]).float()
+    curves = signal[beats["centres"][:, None, None] + torch.arange(-96, 160, 2)]
+    return curves - curves.median(-1, keepdim=True).values, beats["labels"]

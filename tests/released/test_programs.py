@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from torchfrechet import cli, ecg
 
-FIRST, SECOND = RELEASES = [Path(__file__).parent / name for name in ("files", "files_0_2")]
+FIRST, SECOND, THIRD = RELEASES = [Path(__file__).parent / name for name in ("files", "files_0_2", "files_0_3")]
 NAMES = {files.name: json.loads((files / "names.json").read_text()) for files in RELEASES}
 
 
@@ -83,6 +83,13 @@ def test_every_flag_does_what_it_did(released, capsys):
     assert "skipped 1 of 1" in capsys.readouterr().out
     assert json.loads(Path("d/signal/summary.json").read_text())["groups"][0]["t_end_ms"] == 300
     assert not list(Path("d").rglob("*.png"))
+
+    Path("marks.csv").write_text("record,group,t_end_ms\nsignal,0,320\n")
+    settings("signal.npy", "--fs 360 --corrections marks.csv --every 3s --no-figures --out d")
+    assert json.loads(Path("d/signal/summary.json").read_text())["groups"][0]["t_end_ms"] == 320
+    assert Path("d/signal/trend.csv").is_file()
+    settings("signal.npy", "--fs 360 --drop-corrections --no-figures --out d")
+    assert json.loads(Path("d/signal/summary.json").read_text())["groups"][0]["t_end_ms"] != 320
     assert used >= {flag for files in RELEASES for flag in (files / "flags.txt").read_text().split()}
 
 
@@ -171,3 +178,20 @@ def test_the_second_releases_examples_of_result_files_read_its_table():
     shutil.copytree(SECOND / "out", "out")
     shutil.copy(SECOND / "cohort/intervals.csv", "out")
     assert example("output", SECOND)["dominant"]["record"].tolist() == ["209", "217", "300"]
+
+
+@pytest.mark.parametrize(
+    ("page", "holds"),
+    [
+        ("analysis", lambda clusters, value, **_: clusters.tolist() == [0, 1] * 20 and value < 0.05),
+        ("labels", lambda burden, **_: 0.1 < burden < 0.3),
+        ("matches", lambda matches, **_: len(matches) == 20),
+        ("streams", lambda running, aligned, **_: running.count == 256 and (aligned.argmax(-1) - 50).abs().max() <= 1),
+        ("tutorial_averaging", lambda result, curves, **_: result.mean.max() > 1.2 * curves.mean(0).max()),
+        ("tutorial_network", lambda accuracy, **_: accuracy["aligned"] > 0.9 > accuracy["plain"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchfrechet.AlignmentWarning")  # the tutorial on averaging explains its own
+def test_the_third_releases_examples_show_what_they_showed(page, holds, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", lambda *_: None)
+    assert holds(**example(page, THIRD))

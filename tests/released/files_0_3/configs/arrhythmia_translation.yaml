@@ -1,0 +1,27 @@
+# The paper's ECG study on the first minute of MIT-BIH record 217, which is paced.
+# torchfrechet fit --config configs/arrhythmia_translation.yaml
+seed_everything: 0
+trainer:
+  accelerator: auto
+  devices: 1
+  default_root_dir: runs/arrhythmia_translation
+  max_epochs: 2000  # a limit: the rho rule stops it sooner
+  log_every_n_steps: 1
+  enable_model_summary: false
+  logger:
+    class_path: lightning.pytorch.loggers.CSVLogger
+    init_args: {save_dir: runs, name: arrhythmia_translation}
+model:
+  class_path: torchfrechet.lightning.DescentMean
+  init_args:
+    warp: translation
+    kappa: 2.0
+    rho: 1.0e-4
+data:
+  class_path: torchfrechet.lightning.RecordBeats
+  init_args:
+    record: 217
+    folder: null  # TORCHFRECHET_DATA
+    seconds: 60
+    window: [0.4, 0.4]
+    smoothing: wavelet
