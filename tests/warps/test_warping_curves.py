@@ -188,3 +188,12 @@ def test_a_basis_too_large_is_refused_before_it_takes_memory(family):
         with pytest.raises(ValueError, match="n_basis must be at most 1024 to solve"):
             average(torch.randn(20_000, 8), warp=family(1025))  # their covariances would take 84 GB
     assert family(5000).map_points([0.5], torch.full((1, 5000), 1e-4)).item() == pytest.approx(0.5001)
+
+
+@pytest.mark.parametrize("warp", [SplineWarp(4), TranslationWarp(periodic=False)], ids=repr)
+def test_a_sample_on_the_windows_end_has_the_slope_from_within_whatever_torchs_clamp_gives(warp):
+    theta = torch.zeros(1, warp.n_params, dtype=torch.float64, requires_grad=True)
+    ramp = torch.linspace(0, 3, 9, dtype=torch.float64)[None]
+    for end in (0, -1):
+        (slope,) = torch.autograd.grad(warp(ramp, theta)[0, end], theta)
+        assert abs(float(slope.sum())) == pytest.approx(3)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,7 +33,7 @@ class Sampling:
 
     def fold(self, positions: Tensor) -> Tensor:
         """The times in [0, 1] at which a curve has the values that it has at `positions`."""
-        return positions % 1 if self.periodic else positions.clamp(0, 1)
+        return positions % 1 if self.periodic else hold(positions, 0, 1)
 
     def pieces(self, curves: Tensor) -> Pieces:
         """The cubic between each two samples. It is local, has a continuous slope and is exact for parabolas."""
@@ -65,6 +66,12 @@ class Sampling:
         if curves.shape[-1] == length:
             return curves
         return self.read(curves, self.grid(length, curves).expand(curves.shape[0], -1))
+
+
+def hold(values: Tensor, low: Any, high: Any) -> Tensor:
+    """`clamp`, with a gradient of 1 on the bounds themselves. torch's own was 1 there until 2.13, and is 0 since."""
+    clamped = values.clamp(low, high)
+    return values.where(clamped == values, clamped)
 
 
 @kernel

@@ -9,7 +9,7 @@ from .._checks import check_choice, has_values
 from . import _field
 from ._base import Warp, as_theta, needs_autograd
 from ._pieces import evaluate, evaluate_slope, locate
-from ._sampling import interpolate
+from ._sampling import hold, interpolate
 from ._spline_kernel import MOST_STRAIN, TABLE, solve
 from ._threads import launch
 
@@ -114,7 +114,7 @@ class SplineWarp(Warp):
         middles = middles.expand(theta.shape[0], -1)
         starts = middles.add(evaluate(pieces, *locate(middles, cells)), alpha=-0.5)
         time, first, last = points * cells, starts[:, :1], starts[:, -1:]
-        held = (time - first) % cells + first if self.periodic else time.clamp(first, last)
+        held = (time - first) % cells + first if self.periodic else hold(time, first, last)
         middle = interpolate(held, starts, middles)
         cell, offset = locate(middle, cells)
         move, strain = evaluate(pieces, cell, offset), evaluate_slope(pieces, cell, offset)
