@@ -17,6 +17,11 @@ if workers := os.environ.get("PYTEST_XDIST_WORKER_COUNT"):  # they share the cor
 DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available(), *["mps"] * torch.backends.mps.is_available()]
 
 
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        metafunc.parametrize("device", metafunc.config.getoption("device") or DEVICES, indirect=True)
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """Each worker loads torch and compiles the kernels, so many gain nothing."""
@@ -28,9 +33,9 @@ def _seed():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=DEVICES)
+@pytest.fixture
 def device(request):
-    """Each device that this machine has."""
+    """Each device that this machine has, or that `--device` names."""
     return torch.device(request.param)
 
 

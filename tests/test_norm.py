@@ -171,8 +171,8 @@ def test_the_mean_travels_by_state_dict_pickle_and_weight_averaging():
     assert set(loaded.state_dict()) == {"version", "total", "coverage", "weight", "timed_weight"}
     with pytest.raises(RuntimeError, match="size mismatch"):
         FrechetNorm(2, 40).load_state_dict(loaded.state_dict())
-    with pytest.raises(ValueError, match="format version 2"):
-        loaded.load_state_dict(loaded.state_dict() | {"version": torch.tensor(2)})
+    with pytest.raises(ValueError, match="format version 3"):
+        loaded.load_state_dict(loaded.state_dict() | {"version": torch.tensor(3)})
 
 
 def test_it_runs_on_fake_tensors():

@@ -18,6 +18,7 @@ LEVELS = [
     {"_archive", "_checks", "_derivatives", "_version"},
     {"warps"},
     {"loss", "optim", "smoothing", "simulate", "augment", "_encoder", "_padding"},
+    {"_pairs"},
     {"_core"},
     {"averaging", "layer"},
     {"analysis", "_norm"},

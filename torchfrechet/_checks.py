@@ -78,8 +78,8 @@ def as_curves(curves: Array, name: str = "curves", *, finite: bool = True) -> Te
     return tensor
 
 
-def as_mask(mask: Array, curves: Tensor) -> Tensor:
-    """`mask` as `(batch, 1 or channels, length)` booleans, having checked that `curves` are finite under it."""
+def as_mask(mask: Array, curves: Tensor, *, finite: bool = True) -> Tensor:
+    """`mask` as `(batch, 1 or channels, length)` booleans. With `finite`, `curves` must be finite under it."""
     tensor = as_tensor("mask", mask).to(curves.device)
     if tensor.dtype != torch.bool:
         raise TypeError(f"mask must be boolean, True where a sample was observed, got {tensor.dtype}")
@@ -90,7 +90,8 @@ def as_mask(mask: Array, curves: Tensor) -> Tensor:
             f"mask must have shape (batch, length) or that of curves, {tuple(curves.shape)}, got {tuple(tensor.shape)}"
         )
     tensor = with_channels(tensor)
-    check_finite("curves", with_channels(curves).where(tensor, 0).view_as(curves), ", where mask is True")
+    if finite:
+        check_finite("curves", with_channels(curves).where(tensor, 0).view_as(curves), ", where mask is True")
     return tensor
 
 

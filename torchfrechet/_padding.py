@@ -26,12 +26,12 @@ class Padded(NamedTuple):
     starts: Tensor | None
 
 
-def as_padded(curves: Tensor, lengths: Array | None, mask: Array | None) -> Padded:
+def as_padded(curves: Tensor, lengths: Array | None, mask: Array | None, *, finite: bool = True) -> Padded:
     """Check a padded batch. Without `lengths`, a window runs from its curve's first observed sample to its last."""
     width, starts = curves.shape[-1], None
     if lengths is None:
         assert mask is not None
-        observed = as_mask(mask, curves)
+        observed = as_mask(mask, curves, finite=finite)
         index, seen = torch.arange(width, device=curves.device), observed.any(1)
         starts = index.where(seen, width).amin(-1)
         counts = (index.where(seen, -1).amax(-1) + 1 - starts).clamp(min=0)
@@ -47,7 +47,7 @@ def as_padded(curves: Tensor, lengths: Array | None, mask: Array | None) -> Padd
     if starts is None:
         observed = within(counts, width)
         values = values.where(observed, 0)
-        observed = observed & as_mask(observed if mask is None else mask, values.view(curves.shape))
+        observed = observed & as_mask(observed if mask is None else mask, values.view(curves.shape), finite=finite)
     else:
         values, observed = _roll(values, -starts), _roll(observed, -starts)
     if mask is not None:
@@ -86,27 +86,26 @@ def warp_padded(warp: Warp, curves: Tensor, lengths: Tensor, theta: Tensor) -> T
     if isinstance(warp, TranslationWarp) and warp.periodic:
         warped = _shift_spectrally(curves, lengths, theta)
     else:
-        warped = _read(warp.sampling, curves, lengths, warp.carry(_grids(warp.sampling, lengths, curves), theta))
+        warped = read_padded(warp.sampling, curves, lengths, warp.carry(_grids(warp.sampling, lengths, curves), theta))
     return warped.where(within(lengths, curves.shape[-1]), 0)
 
 
 def warp_padded_mask(warp: Warp, mask: Tensor, lengths: Tensor, theta: Tensor, new: Tensor) -> Tensor:
     """Where the warped curves, on `new` samples each, rest on observed ones."""
     positions = warp.carry(_grids(warp.sampling, new, theta.new_empty(mask.shape[-1])), theta.detach())
-    nearest = (warp.sampling.fold(positions) * _intervals(warp.sampling, lengths)).round().long() % lengths.unsqueeze(1)
-    return take(mask, nearest) & within(new, mask.shape[-1])
+    return read_padded_mask(warp.sampling, mask, lengths, positions) & within(new, mask.shape[-1])
 
 
 def stretch_padded(sampling: Sampling, curves: Tensor, lengths: Tensor, new: Tensor) -> Tensor:
     """Each curve on `new` samples over the same window, padded with zeros."""
-    return _read(sampling, curves, lengths, _grids(sampling, new, curves)).where(within(new, curves.shape[-1]), 0)
+    return read_padded(sampling, curves, lengths, _grids(sampling, new, curves)).where(within(new, curves.shape[-1]), 0)
 
 
 def onto_window(sampling: Sampling, padded: Padded, length: int) -> tuple[Tensor, Tensor]:
     """Each curve on `length` samples over its own window, and where it was observed."""
     grids = sampling.grid(length, padded.curves).expand(len(padded.curves), -1)
-    nearest = (grids * _intervals(sampling, padded.lengths)).round().long() % padded.lengths.unsqueeze(1)
-    return _read(sampling, padded.curves, padded.lengths, grids), take(padded.observed, nearest)
+    seen = read_padded_mask(sampling, padded.observed, padded.lengths, grids)
+    return read_padded(sampling, padded.curves, padded.lengths, grids), seen
 
 
 def _intervals(sampling: Sampling, lengths: Tensor) -> Tensor:
@@ -126,11 +125,17 @@ def padded_pieces(sampling: Sampling, curves: Tensor, lengths: Tensor) -> tuple[
     return tuple(power.narrow(-1, int(sampling.periodic), curves.shape[-1]) for power in pieces)
 
 
-def _read(sampling: Sampling, curves: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+def read_padded(sampling: Sampling, curves: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
     """`sampling.read` of each curve alone."""
     samples = sampling.fold(positions) * _intervals(sampling, lengths) + int(sampling.periodic)
     extended = _extended(sampling, curves, lengths)
     return Sampling().read(extended, samples / (extended.shape[-1] - 1))
+
+
+def read_padded_mask(sampling: Sampling, mask: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+    """`sampling.read_mask` of each curve alone."""
+    nearest = (sampling.fold(positions.detach()) * _intervals(sampling, lengths)).round().long()
+    return take(mask, nearest % lengths.unsqueeze(1))
 
 
 def _extended(sampling: Sampling, curves: Tensor, lengths: Tensor) -> Tensor:

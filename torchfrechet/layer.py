@@ -138,7 +138,8 @@ class RegistrationLayer(nn.Module):
         size = self.warp.steepness(theta) if isinstance(self.warp, DiffeomorphicWarp) else theta.abs().amax(1)
         if isinstance(self.warp, SplineWarp):
             # Not its steepness, which saturates: only a norm shrinks in step with θ
-            rises = (torch.cat([theta, theta.narrow(1, 0, 1)], 1) if self.warp.periodic else theta).diff()
+            knots = nn.functional.pad(theta, (1, 1)) if self.warp.fixed_ends else theta
+            rises = (torch.cat([knots, knots.narrow(1, 0, 1)], 1) if self.warp.periodic else knots).diff()
             size = size.maximum(rises.abs().amax(1) * (rises.shape[1] * self._limit / self._strain_limit))
         excess = (2 * size / self._limit).unsqueeze(1)
         unit = excess.detach().clamp(min=1)  # keeps the square finite, as `hypot` would, which ONNX lacks

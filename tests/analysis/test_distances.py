@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchfrechet import RegistrationLoss, pairwise_distances
-from torchfrechet.analysis import _pairs
+from torchfrechet.analysis import _distances
 
 
 @pytest.fixture
@@ -25,13 +25,11 @@ def test_one_set_gives_a_symmetric_matrix_with_a_zero_diagonal(curves):
 
 
 def test_chunks_bound_the_pairs_in_hand_and_change_nothing(curves, monkeypatch):
-    whole, solve, sizes = pairwise_distances(curves), _pairs.PairSolver.solve, []
-    monkeypatch.setattr(_pairs, "CHUNK_SAMPLES", 3 * _pairs.LEAST_SAMPLES)
-    monkeypatch.setattr(
-        _pairs.PairSolver, "solve", lambda *given: sizes.append(len(given[1].values) // 2) or solve(*given)
-    )
+    whole, solve, sizes = pairwise_distances(curves), _distances.solve_pairs, []
+    monkeypatch.setattr(_distances, "CHUNK_PAIRS", 5)
+    monkeypatch.setattr(_distances, "solve_pairs", lambda *given: sizes.append(given[3].shape[1]) or solve(*given))
     torch.testing.assert_close(pairwise_distances(curves), whole, rtol=1e-3, atol=0)
-    assert sum(sizes) == 10 and max(sizes) <= 3
+    assert sizes == [4, 3, 2, 1]
 
 
 def test_the_nearest_curve_has_the_same_shape_rather_than_the_same_timing(bumps):

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from torchfrechet import DiffeomorphicWarp, SplineWarp, TranslationWarp, nearest, pairwise_distances
-from torchfrechet._core import FORBIDDEN, Level, PathCosts, PathRows, as_columns
 from torchfrechet.analysis import _nearest
 from torchfrechet.warps import Sampling
 
@@ -40,7 +39,7 @@ def test_it_finds_what_the_full_search_does(curves, options, few_candidates, dev
 
 def test_it_solves_few_pairs_and_a_euclidean_search_would_not_do(curves, monkeypatch):
     solve, counts = _nearest.solve_pairs, []
-    monkeypatch.setattr(_nearest, "solve_pairs", lambda *given: counts.append(len(given[2])) or solve(*given))
+    monkeypatch.setattr(_nearest, "solve_pairs", lambda *given: counts.append(given[3].shape[1]) or solve(*given))
     indices = nearest(curves[:6], curves, 2)[1]
     assert indices[:, 0].tolist() == list(range(6)) and sum(counts) < 6 * 20
     assert (indices[:, 1] == torch.cdist(curves[:6], curves).argsort()[:, 1]).sum() < 3
@@ -66,12 +65,10 @@ def test_a_shortlist_of_all_misses_nothing_even_in_noise():
     check_against_full_search(nearest(queries, stored, 20, shortlist=20), pairwise_distances(queries, stored), 20)
 
 
-@pytest.mark.parametrize("end_price", [0.01, FORBIDDEN])
-def test_the_costs_of_many_paths_at_once_are_those_of_each_path(end_price):
-    columns = as_columns(Level(torch.randn(40, 2, 34), torch.rand(40, 1, 34) + 0.4), Sampling(), 7)
-    curve = PathRows(torch.randn(1, 2, 12), torch.rand(1, 2, 12), torch.rand(1, 12))
-    costs = [PathCosts(columns, compiled=way).of_all(curve, torch.tensor([0.3, end_price])) for way in (True, False)]
-    torch.testing.assert_close(*costs)
+def test_an_exact_copy_is_found_at_any_offset(curves):
+    stored = torch.cat([curves.double() + 0.01 * torch.randn(126, 64) for _ in range(5)]) + 1e8
+    distances, indices = nearest(stored[::90], stored)
+    assert indices[:, 0].tolist() == list(range(0, 630, 90)) and not distances.any()
 
 
 @pytest.mark.parametrize(

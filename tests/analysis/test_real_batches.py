@@ -118,7 +118,6 @@ def forward_mode(loss, x):
         (lambda loss, x: torch.func.hessian(loss)(x), "forward mode"),
         (forward_mode, "forward mode"),
         (lambda loss, x: torch.func.jvp(loss, (x,), (x,)), "forward mode"),
-        (lambda loss, x: torch.func.vmap(loss)(x[None]), "under vmap"),
     ],
 )
 def test_derivatives_that_would_miss_the_warps_share_are_refused(pair, transform, words):

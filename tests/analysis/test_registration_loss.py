@@ -3,13 +3,33 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import BSpline, CubicSpline
 from scipy.optimize import minimize
 from torch.nn.functional import mse_loss
 
 from torchfrechet import DiffeomorphicWarp, RegistrationLoss, SplineWarp, TranslationWarp
+from torchfrechet._pairs import solver
 
 EACH = RegistrationLoss(reduction="none")
+FLOW = DiffeomorphicWarp(8, integrator="fast", stretch_ends=True)  # the default until 0.3.0, and so of stored losses
+
+
+@pytest.fixture(scope="module")
+def midway_minimum():
+    """The least of the documented formula for fixed ends, by SciPy's splines and optimiser."""
+
+    def least(x, y, count, timing):
+        time, knots = np.linspace(0, 1, len(x)), np.arange(-3, count + 5) / (count + 1)
+        first, second, fine = CubicSpline(time, x), CubicSpline(time, y), np.linspace(0, 1, 2001)
+
+        def formula(theta):
+            field = BSpline(knots, np.r_[-theta[0], 0, theta, 0, -theta[-1]], 3)
+            misfit = np.mean((first(time + field(time) / 2) - second(time - field(time) / 2)) ** 2)
+            return misfit * (1 + np.mean(field(fine, 1) ** 2) / 2) + timing * np.mean(field(time) ** 2)
+
+        return minimize(formula, np.zeros(count), method="SLSQP", bounds=[(-0.3, 0.3)] * count, tol=1e-12).fun
+
+    return least
 
 
 def pair(bumps, length=64):
@@ -19,7 +39,14 @@ def pair(bumps, length=64):
 
 
 @pytest.mark.parametrize("timing", [0.0, 3.0])
-def test_it_is_the_minimum_that_scipy_finds_of_the_documented_formula(bumps, timing):
+def test_it_is_the_minimum_that_scipy_finds_of_the_documented_formula(bumps, timing, midway_minimum):
+    x, y = bumps([0.4], 200).double(), 1.3 * bumps([0.5], 200, 0.08).double()
+    loss = RegistrationLoss(SplineWarp(4, fixed_ends=True), timing)
+    assert float(loss(x, y)) == pytest.approx(midway_minimum(x[0], y[0], 4, timing), rel=1e-3)
+
+
+@pytest.mark.parametrize("timing", [0.0, 3.0])
+def test_for_a_flow_it_is_the_minimum_of_the_same_integrals_taken_both_ways(bumps, timing):
     warp, time = DiffeomorphicWarp(3, integrator="fast", stretch_ends=True), torch.linspace(0, 1, 200).double()
     x, y = bumps([0.4], 200).double(), 1.3 * bumps([0.5], 200, 0.08).double()
     first, second = CubicSpline(time, x[0]), CubicSpline(time, y[0])
@@ -61,9 +88,10 @@ def test_flat_curves_cost_their_offset_and_have_its_gradient():
 
 
 @pytest.mark.parametrize("cheat", [lambda y: 0.5 * y, lambda y: 2 * y, lambda y: y + 0.3, torch.zeros_like])
-def test_no_gain_or_offset_is_forgiven(bumps, cheat):
+def test_no_gain_or_offset_is_forgiven(bumps, cheat, midway_minimum):
     y = bumps([0.5])
-    assert EACH(cheat(y), y) > 0.5 * mse_loss(cheat(y), y)
+    assert RegistrationLoss(FLOW)(cheat(y), y) > 0.5 * mse_loss(cheat(y), y)
+    assert EACH(cheat(y), y) > 0.998 * midway_minimum(cheat(y)[0], y[0], 8, 0.0) > 0.49 * mse_loss(cheat(y), y)
 
 
 def test_a_spurious_wave_cannot_be_squeezed_out_of_sight(bumps):
@@ -78,8 +106,10 @@ def test_timing_prices_a_shift_by_its_square_and_leads_to_the_mse(bumps):
 
 
 def test_free_ends_follow_a_shift_of_the_whole_curve(bumps):
-    x, y = bumps([0.05]) + bumps([0.6]), bumps([0.12]) + bumps([0.67])
-    assert RegistrationLoss(SplineWarp(8))(x, y) < 0.5 * EACH(x, y)
+    x, y = bumps([0.05], 256) + bumps([0.6], 256), bumps([0.12], 256) + bumps([0.67], 256)
+    loss = RegistrationLoss(SplineWarp(8))
+    assert loss(x, y) < 0.5 * RegistrationLoss(FLOW)(x, y)
+    torch.testing.assert_close(loss.align(x, y).theta, torch.full((1, 8), 0.07), rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("family", [TranslationWarp(), SplineWarp(8, periodic=True)])
@@ -98,16 +128,6 @@ def test_gradients_match_finite_differences_in_both_curves(bumps, dtype, toleran
     for change in (later, taller * torch.tensor([1, 0]).view(2, 1, 1, 1)):
         expected = float(loss(*(curves + 1e-3 * change)) - loss(*(curves - 1e-3 * change))) / 2e-3
         assert float((leaf.grad * change).sum()) == pytest.approx(expected, rel=tolerance, abs=tolerance * 1e-3)
-
-
-@pytest.mark.parametrize("family", [None, TranslationWarp(), TranslationWarp(periodic=False)])
-def test_the_kernel_equals_the_torch_path(bumps, family, monkeypatch):
-    (x, y), mask = (curves.double() for curves in pair(bumps, 150)), torch.rand(2, 2, 150) > 0.2
-    loss, values = RegistrationLoss(family, 0.5, "none"), []
-    for compiled in (True, False):
-        monkeypatch.setattr(loss.warp, "uses_kernels", lambda _, compiled=compiled: compiled)
-        values.append(loss(x, y, mask))
-    torch.testing.assert_close(*values, rtol=1e-4, atol=0)
 
 
 def test_masked_samples_have_no_influence_and_no_gradient(bumps):
@@ -170,3 +190,34 @@ def test_autograd_keeps_memory_linear_in_the_length(bumps):
 def test_bad_arguments_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call(torch.ones(2, 9))
+
+
+def test_a_free_end_hides_no_wave_that_it_moves_out_of_the_window(bumps):
+    y, spike = bumps([0.5], 200), bumps([0.05], 200, 0.01)
+    assert RegistrationLoss(SplineWarp(8))(bumps([0.7], 200) + spike, y) > 0.4 * spike.square().mean()
+
+
+@pytest.mark.parametrize("cycles", [16, 64])
+@pytest.mark.parametrize("spiky", [False, True])
+def test_a_gentle_warp_of_many_cycles_is_undone(cycles, spiky):
+    phase = 2 * torch.pi * (cycles * torch.linspace(0, 1, 60 * cycles) + torch.rand(6, 1))
+    x = torch.exp(30 * (phase.cos() - 1)) if spiky else phase.sin()
+    y = EACH.warp(x, torch.randn(6, 8) * 0.1 / cycles)
+    assert (EACH(x, y) < 0.01 * (x - y).square().mean(1)).all()
+    assert EACH.align(x, y).converged
+
+
+def test_converged_is_false_if_a_pair_was_still_gaining_at_the_limit(bumps, monkeypatch):
+    x, y = (curves.double() for curves in pair(bumps))
+    found = EACH.align(x, y)
+    assert (found.converged, found.stop_reason) == (True, "small step") and found.iterations > 2
+    monkeypatch.setattr(solver, "POLISHED", solver.POLISHED._replace(steps=2))
+    found = EACH.align(x, y)
+    assert (found.converged, found.stop_reason, found.iterations) == (False, "iteration limit", 2)
+
+
+@given(st.integers(0, 99), st.integers(8, 300), st.sampled_from([None, SplineWarp(6), SplineWarp(6, periodic=True)]))
+def test_negating_both_curves_changes_nothing(seed, length, family):
+    x, y = torch.randn(2, 8, length, generator=torch.Generator().manual_seed(seed)).cumsum(-1)
+    loss = RegistrationLoss(family, reduction="none")
+    torch.testing.assert_close(loss(-x, -y), loss(x, y), rtol=1e-5, atol=0)

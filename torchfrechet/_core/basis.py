@@ -93,7 +93,7 @@ class Basis:
         rise = (positions - times).diff()
         rise = torch.cat([rise[:, :1], rise[:, :-1].lerp(rise[:, 1:], 0.5), rise[:, -1:]], 1)
         slopes = (1 + rise / self.nodes[1]).clamp(min=LEAST_SLOPE)
-        if isinstance(self.warp, SplineWarp):
+        if isinstance(self.warp, SplineWarp) and not self.warp.fixed_ends:
             # The same, without the jump where the field meets a free end. The B-splines sum to one
             return jacobian * (weights * (slopes + 1) / (2 * slopes * jacobian.sum(1)))[:, None]
         return jacobian * (weights / slopes)[:, None]
@@ -125,7 +125,7 @@ class Basis:
 
 def basis_of(warp: Warp, length: int, like: Tensor) -> Basis:
     """The default family's are kept: making one takes as long as an iteration."""
-    if type(warp) is SplineWarp and has_values(like):
+    if type(warp) is SplineWarp and not warp.fixed_ends and has_values(like):
         return _kept(warp.n_basis, warp.periodic, length, like.dtype, like.device)
     return Basis(warp, length, like)
 

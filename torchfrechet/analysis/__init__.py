@@ -2,7 +2,6 @@
 
 from ._components import principal_components
 from ._distances import pairwise_distances
-from ._input import find_wild as find_wild
 from ._input import is_list as is_list
 from ._kmeans import find_clusters as find_clusters
 from ._kmeans import frechet_kmeans

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import at_least_float32, check_integer, with_channels
-from ..averaging import Alignment
-from ._input import find_wild
+from ..averaging import Alignment, find_wild
 
 _MOST_ROUNDS, _TOLERANCE = 200, 1e-4
 """Gaps are filled until they move by under this share of the curves' spread in a round."""

@@ -7,13 +7,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .._checks import check_choice
+from .._pairs import CurveSet, Options, effort_for, make_options, solve_pairs
 from ..averaging import Curves
 from ..warps import Warp
-from ._curves import CurveSet, join, prepare
 from ._input import as_batch
-from ._pairs import Found, PairSolver
 
-Batch = tuple[Tensor, Tensor, Tensor | None]
+CHUNK_PAIRS = 2**16
+"""About so many pairs are solved at a time. It bounds the memory of their θ, and how long Ctrl-C has to wait."""
 
 
 def pairwise_distances(
@@ -24,6 +25,7 @@ def pairwise_distances(
     warp: Warp | None = None,
     mask: Curves | None = None,
     y_mask: Curves | None = None,
+    differentiable: bool = False,
 ) -> Tensor:
     """The root-mean-square difference left between each two curves after warping one onto the other.
 
@@ -31,17 +33,19 @@ def pairwise_distances(
     difference. Like DTW it need not obey the triangle inequality. A distance depends on its own two curves alone.
 
     Args:
-        x: `(n, length)` or `(n, channels, length)`. Channels share one warp. In a list, curves may differ in length:
-            each spans the window.
+        x: `(n, length)` or `(n, channels, length)`, with time last. Channels share one warp. In a list, curves may
+            differ in length: each spans the window.
         y: `(m, ...)` with the same channels, and of any length; by default `x`.
         timing: The price of the warp, as for `RegistrationLoss`.
         warp: The family of warps, as for `RegistrationLoss`.
         mask: Booleans like `x` or `(n, length)`, True where a sample was observed. The others may be NaN. Two curves
             are compared where both were observed once they are aligned; if that is nowhere, their distance is NaN.
         y_mask: The same for `y`.
+        differentiable: Let gradients flow to `x` and `y`, as those of `RegistrationLoss` do. With a `SplineWarp` no
+            pair is copied, so memory is that of the curves and the matrix. Between equal curves the gradient is zero.
 
     Returns:
-        `(n, m)`, in the curves' units, on the device of `x` and in at least float32. No gradient flows through it.
+        `(n, m)`, in the curves' units, on the device of `x` and in at least float32.
 
     Raises:
         MemoryError: At once, if the result alone would not fit in memory. `nearest` needs no such matrix.
@@ -52,58 +56,54 @@ def pairwise_distances(
         >>> pairwise_distances(early[None], torch.stack([late, 2 * early])).round(decimals=1)
         tensor([[0.0000, 0.2000]])
     """
-    solver = PairSolver(warp, timing)
+    options = make_options(warp, timing)
+    check_choice("differentiable", differentiable, (False, True))
     if y is None and y_mask is not None:
         raise ValueError("y_mask belongs to y, got y=None")
-    batches = as_batches((x, mask, "x", "mask"), *[(y, y_mask, "y", "y_mask")] * (y is not None))
-    _check_room(len(batches[0][0]), len(batches[-1][0]), batches[0][0])
-    with torch.autocast(batches[0][0].device.type, enabled=False):
-        return distance_matrix(solver, *(prepare(*batch, solver.warp) for batch in batches))
+    given = (x, mask, "x", "mask"), *[(y, y_mask, "y", "y_mask")] * (y is not None)
+    sets = as_batches(*given, differentiable=differentiable)
+    like = sets[0].values
+    if not torch.compiler.is_compiling():
+        _check_room(len(like), len(sets[-1].values), like)
+    if differentiable:
+        options = options._replace(effort=effort_for(like))
+    with torch.autocast(like.device.type, enabled=False):
+        return distance_matrix(options, *sets)
 
 
-def as_batches(*given: tuple[Curves | None, Curves | None, str, str]) -> list[Batch]:
+def as_batches(*given: tuple[Curves | None, Curves | None, str, str], differentiable: bool = False) -> list[CurveSet]:
     """`as_batch` of one set of curves or two, in one dtype and on the device of the first."""
-    batches = []
+    sets = []
     for arguments in given:
-        batches.append(as_batch(*arguments))  # type: ignore[arg-type]
-    first, last = batches[0][0], batches[-1][0]
+        sets.append(as_batch(*arguments, differentiable=differentiable))  # type: ignore[arg-type]
+    first, last = sets[0].values, sets[-1].values
     if first.shape[1] != last.shape[1]:
         raise ValueError(
             f"{given[-1][2]} must have the channels of {given[0][2]}, {first.shape[1]}, got {last.shape[1]}"
         )
     device, dtype = first.device, torch.promote_types(first.dtype, last.dtype)
     return [
-        (values.to(device, dtype), lengths.to(device), None if mask is None else mask.to(device))
-        for values, lengths, mask in batches
+        CurveSet(values.to(device, dtype), *(None if part is None else part.to(device) for part in layout))
+        for values, *layout in sets
     ]
 
 
-def distance_matrix(solver: PairSolver, first: CurveSet, second: CurveSet | None = None) -> Tensor:
+def distance_matrix(options: Options, first: CurveSet, second: CurveSet | None = None) -> Tensor:
     """From each of `first` to each of `second`; by default to each other, solving each pair once."""
-    others = first if second is None else second
-    distances = first.values.new_zeros(len(first.values), len(others.values))
-    chunk = solver.chunk(first, others)
-    for start in range(0, distances.numel(), chunk):
-        places = torch.arange(start, min(start + chunk, distances.numel()), device=distances.device)
-        i = places // distances.shape[1]
-        j = places % distances.shape[1]
-        if second is None:
-            i, j = i[i < j], j[i < j]
-        if len(i):
-            distances[i, j] = solve_pairs(solver, first, i, others, j)[1]
+    others, device = first if second is None else second, first.values.device
+    n, m = first.values.shape[0], others.values.shape[0]
+    distances, size = first.values.new_zeros(n, m), max(1, CHUNK_PAIRS // m)
+    for start in range(0, n, size):
+        rows = min(size, n - start)
+        # Without a second set, only the pairs above the diagonal
+        i, j = torch.triu_indices(rows, m, start + 1 if second is None else -rows, device=device)
+        i = i + start
+        if i.shape[0]:
+            found = solve_pairs(options, first, others, torch.stack([i, j])).distances
+            distances[i, j] = found
             if second is None:
-                distances[j, i] = distances[i, j]
+                distances[j, i] = found
     return distances
-
-
-def solve_pairs(solver: PairSolver, first: CurveSet, i: Tensor, second: CurveSet, j: Tensor) -> tuple[Tensor, Tensor]:
-    """θ and the distance from the curves `i` of `first` to the curves `j` of `second`, a chunk at a time."""
-    chunk = solver.chunk(first, second)
-    parts: list[Found] = [
-        solver.solve(join(first.take(these), second.take(those)))
-        for these, those in zip(i.split(chunk), j.split(chunk), strict=True)
-    ]
-    return torch.cat([part.theta for part in parts]), torch.cat([part.distances for part in parts])
 
 
 def _check_room(n: int, m: int, like: Tensor) -> None:

@@ -8,16 +8,13 @@ import torch
 from torch import Tensor
 
 from .._checks import as_curves, as_mask, as_real, as_tensor, at_least_float32, check_finite, has_values, with_channels
+from .._pairs import CurveSet, stack
 from ..averaging import TRANSPOSE, Curves, looks_transposed
 from ..warps import fill_gaps
-from ._curves import sizes, stack
-
-WILD = 1e3
-"""A sample so many times larger than most curves' largest is no measurement, but a fill value or a fault."""
 
 
-def as_batch(curves: Curves, mask: Curves | None, name: str, mask_name: str) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The values, lengths and mask of a `CurveSet`, outside autograd. Curves in a list keep their own lengths."""
+def as_batch(curves: Curves, mask: Curves | None, name: str, mask_name: str, *, differentiable: bool) -> CurveSet:
+    """Curves in a list keep their own lengths."""
     parts: list[tuple[str, Any, Any]] = [(name, curves, mask)]
     if is_list(curves):
         if mask is not None and (not isinstance(mask, Sized) or len(mask) != len(curves)):  # type: ignore[arg-type]
@@ -40,10 +37,13 @@ def as_batch(curves: Curves, mask: Curves | None, name: str, mask_name: str) -> 
     if len(channels := {part.shape[1] for part in values}) > 1:
         raise ValueError(f"the curves in {name} must have the same channels, got {sorted(channels)}")
     batch = values[0] if len(values) == 1 else stack(values)
-    warn_if_gradient(batch, name, stacklevel=5)
-    warn_if_transposed(batch, name, stacklevel=5)
-    lengths = torch.tensor([part.shape[-1] for part in values], device=batch.device).expand(len(batch))
-    return batch.detach(), lengths, None if all(part.all() for part in seen) else stack(seen)
+    if not differentiable:
+        warn_if_gradient(batch, name, stacklevel=5)
+        batch = batch.detach()
+    if has_values(batch) and looks_transposed(batch):
+        warn_of_layout(batch, name, stacklevel=5)
+    lengths = None if len(values) == 1 else torch.tensor([part.shape[-1] for part in values], device=batch.device)
+    return CurveSet(batch, lengths, None if all(has_values(part) and part.all() for part in seen) else stack(seen))
 
 
 def is_list(curves: object) -> bool:
@@ -51,28 +51,16 @@ def is_list(curves: object) -> bool:
     return isinstance(curves, list | tuple) and bool(curves) and all(hasattr(curve, "__len__") for curve in curves)
 
 
-def find_wild(curves: Tensor, consequence: str) -> Tensor:
-    """Which of `curves`, `(batch, channels, length)`, would drown the others in any sum. It warns of them."""
-    peaks = sizes(curves)
-    ordered = peaks[peaks > torch.finfo(peaks.dtype).tiny].sort().values
-    wild = peaks / WILD > (ordered[3 * (len(ordered) - 1) // 4] if len(ordered) else 1)
-    if wild.any():
-        first = int(wild.nonzero()[0])
-        warnings.warn(
-            f"{int(wild.sum())} curve(s) reach over {WILD:g} times as far as most, as curve {first} does with "
-            f"{peaks[first]:.3g}: {consequence}. If such samples are fill values, hide them with mask=",
-            stacklevel=4,
-        )
-    return wild
-
-
 def warn_if_gradient(curves: Tensor, name: str, stacklevel: int) -> None:
     if torch.is_grad_enabled() and curves.requires_grad:
-        message = f"{name} requires grad, but the result will carry none: detach it, or use RegistrationLoss"
+        message = (
+            f"{name} requires grad, but the result will carry none: detach it, or use RegistrationLoss or "
+            "pairwise_distances(differentiable=True)"
+        )
         warnings.warn(message, stacklevel=stacklevel)
 
 
-def warn_if_transposed(curves: Tensor, name: str, stacklevel: int) -> None:
-    if has_values(curves) and looks_transposed(curves.detach()):
-        _, channels, length = curves.shape
-        warnings.warn(f"{name} has {channels} channels of only {length} samples. {TRANSPOSE}", stacklevel=stacklevel)
+def warn_of_layout(curves: Tensor, name: str, stacklevel: int) -> None:
+    _, channels, length = curves.shape
+    message = f"{name} is read as {channels} channels of {length} samples, but looks like the reverse. {TRANSPOSE}"
+    warnings.warn(message, stacklevel=stacklevel)

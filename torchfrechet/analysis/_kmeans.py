@@ -8,12 +8,11 @@ from torch import Tensor
 
 from .._checks import check_integer
 from .._core import Groups
-from ..averaging import Alignment, ConvergenceWarning, Curves, Problem, Solution, frechet_mean, make_problem
+from .._pairs import CurveSet, Options, make_options, solve_pairs
+from ..averaging import Alignment, ConvergenceWarning, Curves, Problem, Solution, find_wild, frechet_mean, make_problem
 from ..warps import Warp, fill_gaps
-from ._curves import CurveSet, join, prepare
-from ._distances import distance_matrix, solve_pairs
-from ._input import find_wild, warn_if_gradient
-from ._pairs import PairSolver
+from ._distances import distance_matrix
+from ._input import warn_if_gradient
 from ._result import as_alignment
 
 SAMPLE, SAMPLE_PER_CLUSTER = 32, 4  # all pairs among a sample of the curves are solved, to choose the first centres
@@ -80,7 +79,7 @@ def frechet_kmeans(
     weights = None if found.counted.all() else found.counted
     with torch.no_grad():
         if timing:
-            problem = make_problem(curves, PairSolver(warp, timing).warp, mask, weights, found.labels, time)
+            problem = make_problem(curves, make_options(warp, timing).warp, mask, weights, found.labels, time)
             result = as_alignment(problem, Solution(found.theta, None, found.iterations, found.stop_reason))
         else:
             result = frechet_mean(curves, groups=found.labels, warp=warp, mask=mask, weights=weights, time=time)
@@ -104,8 +103,8 @@ def find_clusters(
     check_integer("k", k, 1)
     check_integer("seed", seed, 0)
     check_integer("max_iterations", max_iterations, 1)
-    solver = PairSolver(warp, timing)
-    problem = make_problem(curves, solver.warp, mask, time=time)
+    options = make_options(warp, timing)
+    problem = make_problem(curves, options.warp, mask, time=time)
     warn_if_gradient(problem.curves, "curves", stacklevel=4)
     problem = replace(problem, curves=problem.curves.detach())
     counted = (problem.groups.weights > 0) & ~find_wild(problem.curves, "they have no say in the clusters")
@@ -114,18 +113,18 @@ def find_clusters(
         raise ValueError(f"k must be at most the number of curves that count, {len(rows)}, got {k}")
 
     with torch.no_grad(), torch.autocast(problem.curves.device.type, enabled=False):
-        members = prepare(problem.curves, None, problem.mask, solver.warp)
-        centres = _first_centres(solver, members.take(rows), k, torch.Generator().manual_seed(int(seed)))
+        members = CurveSet(problem.curves, None, problem.mask)
+        centres = _first_centres(options, members.take(rows), k, torch.Generator().manual_seed(int(seed)))
         problem = replace(problem, curves=problem.curves * counted[:, None, None])  # read, a wild one could overflow
         labels = torch.full_like(counted, -1, dtype=torch.long)
         inertia = torch.inf
         reason = "iteration limit"
         for iteration in range(1, max_iterations + 1):
             before, inertia_before = labels, inertia
-            labels, inertia, centres = _assign(distance_matrix(solver, members, centres), members, centres, counted)
+            labels, inertia, centres = _assign(distance_matrix(options, members, centres), members, centres, counted)
             groups = Groups(labels, problem.groups.weights, k).reweighted(counted.to(problem.curves.dtype))
             every = torch.arange(len(labels), device=labels.device)
-            theta = groups.centred(solve_pairs(solver, centres, labels, members, every)[0])
+            theta = groups.centred(solve_pairs(options, centres, members, torch.stack([labels, every])).theta)
             if labels[rows].equal(before[rows]) or inertia >= (1 - TOLERANCE) * inertia_before:
                 reason = "stable clusters"
                 break
@@ -140,11 +139,11 @@ def find_clusters(
     return Clusters(order.argsort()[labels], means, inertia, iteration, reason, counted, theta)
 
 
-def _first_centres(solver: PairSolver, curves: CurveSet, k: int, generator: torch.Generator) -> CurveSet:
+def _first_centres(options: Options, curves: CurveSet, k: int, generator: torch.Generator) -> CurveSet:
     """The best medoids of a sample."""
     drawn = torch.randperm(len(curves.values), generator=generator, device="cpu")[: max(SAMPLE, SAMPLE_PER_CLUSTER * k)]
     sample = curves.take(drawn)
-    return sample.take(_medoids(_costs(distance_matrix(solver, sample)), k, generator))
+    return sample.take(_medoids(_costs(distance_matrix(options, sample)), k, generator))
 
 
 def _costs(distances: Tensor) -> Tensor:
@@ -175,11 +174,19 @@ def _assign(distances: Tensor, curves: CurveSet, centres: CurveSet, counted: Ten
         spared = own.where(counts & (labels[counts].bincount(minlength=k)[labels] > 1), -1).argmax()
         labels[spared] = empty
         own[spared] = 0
-        centres = join(centres, curves.take(spared[None])).take(torch.arange(k, device="cpu").index_fill(0, empty, k))
+        centres = _with_row(centres, int(empty), curves.take(spared[None]))
     return labels.to(distances.device), float(own.sum()), centres
+
+
+def _with_row(centres: CurveSet, row: int, curve: CurveSet) -> CurveSet:
+    values, mask = centres.values.clone(), None if centres.mask is None else centres.observed().clone()
+    values[row] = curve.values[0]
+    if mask is not None:
+        mask[row] = curve.observed()[0]
+    return CurveSet(values, None, mask)
 
 
 def _means(aligned: Problem) -> CurveSet:
     means, weight = aligned.means()
     mask = None if aligned.mask is None else weight > 0
-    return prepare(means if mask is None else fill_gaps(means, mask), None, mask, aligned.warp)
+    return CurveSet(means if mask is None else fill_gaps(means, mask), None, mask)

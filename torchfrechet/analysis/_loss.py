@@ -1,55 +1,35 @@
 """A loss that forgives differences of timing."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import (
-    Array,
-    as_curves,
-    as_mask,
-    as_tensor,
-    at_least_float32,
-    check_choice,
-    check_finite,
-    has_values,
-    with_channels,
-)
-from .._core import PairTable
-from .._derivatives import first_order_only
-from .._padding import as_lengths, stretch_padded, within
+from .._checks import Array, check_choice
+from .._padding import read_padded, read_padded_mask
+from .._pairs import CurveSet, Found, Options, effort_for, make_options, solve_pairs
 from ..averaging import Alignment, Solution, Templates, make_problem
-from ..warps import Warp, fill_gaps
-from ._cost import cost_of, total_cost
-from ._curves import prepare, stack
-from ._input import warn_if_transposed
-from ._pairs import POLISHED, USUAL, Found, PairSolver
+from ..warps import Warp
+from ._paired import Paired, as_paired
 from ._result import as_alignment
-
-
-class _Pairs(NamedTuple):
-    """The inputs above the targets, as in a `CurveSet`."""
-
-    values: Tensor
-    lengths: Tensor
-    mask: Tensor | None
 
 
 class RegistrationLoss(nn.Module):
     """The mean squared error left after warping each input onto its target, plus `timing` times the warp's size.
 
-    For an input x and a target y it is the least, over the warps φ of the family, of
+    The warp moves the target's time m − v(m)/2 to the input's m + v(m)/2. For an input x and a target y the loss is the
+    least, over the fields v of the family, of
 
-        ½ (mean (x ∘ φ − y)² + mean (y ∘ φ⁻¹ − x)²) · (1 + ½ mean v′²) + timing · ½ (mean (φ − t)² + mean (φ⁻¹ − t)²)
+        mean (x(m + v/2) − y(m − v/2))² · (1 + ½ mean v′²) + timing · mean v²
 
-    where v is the warp's velocity. No gain or offset is fitted, and it never exceeds the mean squared error. The
-    gradient is taken at the best warp found, so it is exact as far as the search has converged, which in float64 it
-    does closely. `torch.func.grad` works; second derivatives, forward mode, `vmap` and `torch.export` raise.
+    No gain or offset is fitted, and it never exceeds the mean squared error. The gradient is taken at the best warp
+    found, so it is exact as far as the search has converged, which in float64 it does closely. With a `SplineWarp` it
+    is one operator, which compiles whole, exports and runs under `vmap`. Second derivatives and forward mode raise.
+
+    **Time is the last axis**, as for `Conv1d`. Soft-DTW libraries take `(batch, length, channels)`: transpose that.
 
     Args:
-        warp: The family of warps. By default 8 B-splines that keep the window's ends fixed.
+        warp: The family of warps. By default `SplineWarp(8, fixed_ends=True)`. Other classes take a slower loop.
         timing: The price of the warp, in squared units of the curves for a displacement of one window. At 0 timing is
             nearly free; as it grows the loss becomes the mean squared error.
         reduction: `"mean"` or `"sum"` over the batch, or `"none"`.
@@ -64,7 +44,7 @@ class RegistrationLoss(nn.Module):
     def __init__(self, warp: Warp | None = None, timing: float = 0.0, reduction: str = "mean") -> None:
         super().__init__()
         check_choice("reduction", reduction, ("mean", "sum", "none"))
-        self.warp = PairSolver(warp, timing).warp
+        self.warp = make_options(warp, timing).warp
         self.timing = timing
         self.reduction = reduction
 
@@ -92,9 +72,9 @@ class RegistrationLoss(nn.Module):
                 has no influence.
             target_lengths: The same for the targets. By default `lengths` if both have one shape, and else all.
         """
-        # The search reads values to know when to stop, so a compiled model runs it as it stands
-        each = torch.compiler.disable(self._losses) if torch.compiler.is_compiling() else self._losses
-        losses = each(input, target, mask, lengths, target_lengths)
+        paired = as_paired(input, target, mask, lengths, target_lengths)
+        losses = search_paired(self.warp, self.timing, paired).distances.square()
+        paired.check(losses)
         return losses if self.reduction == "none" else losses.sum() if self.reduction == "sum" else losses.mean()
 
     @torch.no_grad()
@@ -111,123 +91,31 @@ class RegistrationLoss(nn.Module):
         Returns:
             An `Alignment` as from `register`, without gradients. Its `aligned` is like `target`: each input in its
             target's time, and stretched over the padding too. `residuals` are the distances from the targets.
+            `converged` is False if any pair was still gaining at the limit of steps.
         """
-        pairs, shape = _as_pairs(input, target, mask, lengths, target_lengths, finite=True)
-        sampling = self.warp.sampling
-        with torch.autocast(pairs.values.device.type, enabled=False):
-            found = _search(PairSolver(self.warp, self.timing), *pairs)
-            widths = torch.full_like(pairs.lengths, shape[-1])
-            curves, targets = stretch_padded(sampling, pairs.values, pairs.lengths, widths)[..., : shape[-1]].chunk(2)
-            seen = known = None
-            if pairs.mask is not None:
-                grids = sampling.grid(shape[-1], curves) * (sampling.intervals(0) + pairs.lengths[:, None])
-                seen, known = sampling.read_mask(pairs.mask, grids / sampling.intervals(shape[-1])).chunk(2)
-            problem = replace(make_problem(curves.reshape(shape), self.warp, None), mask=seen)
-            reason = "small step" if found.converged else "iteration limit"
-            solution = Solution(-found.theta, None, found.steps, reason, found.converged)
-            return as_alignment(problem, solution, Templates(targets, known))
-
-    def _losses(self, input: Array, target: Array, *layout: Array | None) -> Tensor:
-        values, lengths, mask = _as_pairs(input, target, *layout, finite=False)[0]
-        with torch.autocast(values.device.type, enabled=False):
-            moves, factor = _Search.apply(PairSolver(self.warp, self.timing), values, lengths, mask)
-            # Gaps count as their bridges, or a network could learn to hide its errors in them
-            table = PairTable.of(first_order_only(values), lengths, mask, self.warp.sampling, skip_gaps=False)
-            return total_cost(table, moves, factor, self.timing)
+        paired = as_paired(input, target, mask, lengths, target_lengths)
+        paired.refuse_bad_input(finite_input=True)
+        paired.check()
+        found, limit = search_paired(self.warp, self.timing, paired), effort_for(paired.x.values).steps
+        most = int(found.steps.max())
+        reason = "small step" if most <= limit else "iteration limit"
+        solution = Solution(-found.theta, None, min(most, limit), reason, most <= limit)
+        with torch.autocast(found.theta.device.type, enabled=False):
+            (curves, seen), targets = (_stretched(one, self.warp, paired.shape[-1]) for one in (paired.x, paired.y))
+            problem = replace(make_problem(curves.reshape(paired.shape), self.warp, None), mask=seen)
+            return as_alignment(problem, solution, Templates(*targets))
 
 
-def _search(solver: PairSolver, values: Tensor, lengths: Tensor, mask: Tensor | None) -> Found:
-    """Callers who pay for float64 expect gradients that match finite differences."""
-    if not has_values(values):
-        raise _unsupported("be traced or exported, nor run on tensors without values")
-    if not lengths.all():
-        side, curve = divmod(int(lengths.argmin()), len(lengths) // 2)
-        raise ValueError(
-            f"{'target_' * side}lengths must be from 2 to the padded length, and that of curve {curve} is not"
-        )
-    curves = prepare(values.detach().nan_to_num(0, 0, 0), lengths, mask, solver.warp)
-    return solver.solve(curves, POLISHED if values.dtype == torch.float64 else USUAL, skip_gaps=False)
+def search_paired(warp: Warp, timing: float, paired: Paired) -> Found:
+    """Gaps count as the lines that bridge them, or a network could learn to hide its errors there."""
+    options = Options(warp, timing, effort_for(paired.x.values), skip_gaps=False)
+    with torch.autocast(paired.x.values.device.type, enabled=False):
+        return solve_pairs(options, paired.x, paired.y)
 
 
-class _Search(torch.autograd.Function):
-    """`Cost.terms` of the best warps, where the cost has no slope in them. `torch.func` passes plain tensors in."""
-
-    @staticmethod
-    def forward(solver: PairSolver, values: Tensor, lengths: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-        theta = _search(solver, values, lengths, mask).theta
-        return cost_of(solver.warp, values.dtype, values.device).terms(theta)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
-        ctx.mark_non_differentiable(*output)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[None, ...]:
-        return None, None, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Any:
-        raise _unsupported("be differentiated in forward mode", "Use backward or torch.func.grad")
-
-    @staticmethod
-    def vmap(*_: Any) -> Any:
-        raise _unsupported("run under vmap", "Pass a batch, with reduction='none' for each curve's loss")
-
-
-def _unsupported(what: str, advice: str = "Call it outside the traced model") -> NotImplementedError:
-    return NotImplementedError(f"RegistrationLoss searches for each pair's warp, and so cannot {what}. {advice}")
-
-
-def _as_pairs(
-    input: Array,
-    target: Array,
-    mask: Array | None,
-    lengths: Array | None,
-    target_lengths: Array | None,
-    *,
-    finite: bool,
-) -> tuple[_Pairs, torch.Size]:
-    """Also the target's shape. With `finite` a prediction must be finite too."""
-    x = as_curves(input, "input", finite=False)
-    y = as_curves(target, "target", finite=False)
-    if x.shape[:-1] != y.shape[:-1]:
-        raise ValueError(
-            f"target must have the shape of input but for its length, {tuple(x.shape)}, got {tuple(y.shape)}"
-        )
-    y = y if isinstance(target, Tensor) else y.to(x)
-    if x.device != y.device:
-        raise ValueError(f"target must be on the device of input, {x.device}, got {y.device}")
-    if mask is not None and (third := as_tensor("mask", mask)).ndim == 1 and third.dtype != torch.bool:
-        # No mask looks like this: the lengths were given by position, as to `nn.CTCLoss`
-        mask, lengths, target_lengths = None, mask, target_lengths if lengths is None else lengths
-    if mask is not None and x.shape != y.shape:
-        raise ValueError(f"mask needs an input and a target of one shape, got {tuple(x.shape)} and {tuple(y.shape)}")
-    if target_lengths is None and x.shape == y.shape:
-        target_lengths = lengths
-    observed = None if mask is None else as_mask(mask, torch.zeros_like(x))
-    sides = (
-        _as_side("input", x, observed, _as_counts("lengths", lengths, x), finite=finite),
-        _as_side(
-            "target", y, observed, _as_counts("target_lengths", target_lengths, y), finite=finite or not y.requires_grad
-        ),
+def _stretched(curves: CurveSet, warp: Warp, length: int) -> tuple[Tensor, Tensor | None]:
+    """The values and the mask, on `length` samples without padding."""
+    grids = warp.sampling.grid(length, curves.values).expand(len(curves.values), -1)
+    return read_padded(warp.sampling, curves.values, curves.counts(), grids), (
+        None if curves.mask is None else read_padded_mask(warp.sampling, curves.mask, curves.counts(), grids)
     )
-    warn_if_transposed(sides[0].values, "input", stacklevel=7)
-    masks = None if observed is None else stack([side.mask for side in sides])  # type: ignore[misc]
-    return _Pairs(stack([side.values for side in sides]), torch.cat([side.lengths for side in sides]), masks), y.shape
-
-
-def _as_side(name: str, curves: Tensor, mask: Tensor | None, lengths: Tensor, *, finite: bool) -> _Pairs:
-    inside = within(lengths, curves.shape[-1])
-    observed = inside if mask is None else inside & mask
-    values = at_least_float32(with_channels(curves)).where(observed, 0)
-    if finite:
-        check_finite(name, values.view(curves.shape), "" if mask is None else ", where mask is True")
-    return _Pairs(values if mask is None else fill_gaps(values, observed).where(inside, 0), lengths, observed)
-
-
-def _as_counts(name: str, lengths: Array | None, curves: Tensor) -> Tensor:
-    """An impossible length becomes 0, which the search refuses: under `torch.func` only it can read values."""
-    if lengths is None:
-        return torch.full(curves.shape[:1], curves.shape[-1], device=curves.device)
-    counts = as_lengths(lengths, curves, name)
-    return counts.where((counts >= 2) & (counts <= curves.shape[-1]), 0)

@@ -2,32 +2,29 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from .._checks import check_integer
+from .._pairs import PATH_ONLY, CurveSet, Effort, Options, make_options, solve_pairs, spline_options
 from ..averaging import Curves
 from ..warps import Warp
-from ._curves import CurveSet, prepare
-from ._distances import as_batches, solve_pairs
-from ._pairs import PairSolver
-from ._shortlist import Shortlister
+from ._distances import CHUNK_PAIRS, as_batches, distance_matrix
 
-LEAST_CANDIDATES, MOST_CANDIDATES, CANDIDATES_PER_SAMPLE = 160, 400, 2.5
-"""So many curves get an estimate of their distance. The longer they are, the more detail their paths overlook."""
+OUTLINE = 65
+"""The estimate is the cost of the best path between the curves' outlines, which have so many samples."""
 
-CANDIDATES_PER_NEIGHBOUR, CANDIDATE_SHARE = 8, 0.02
-"""More join them for each neighbour that is wanted, and in a large collection, where rivals lie closer together."""
+LEAST_CANDIDATES, CANDIDATES_PER_NEIGHBOUR, CANDIDATE_SHARE = 400, 8, 0.02
+"""The most curves that get the distance itself: so many, and more for each neighbour; or this share of them all."""
 
-FIRST_ROUND = 11
-"""So many more than `k` are solved first. Each later round may double the number."""
+FIRST_ROUND, FIRST_SHARE = 11, 0.04
+"""So many more than `k` are solved first; or this share of all the curves, since in a large collection rivals lie
+close together. Each later round may double the number."""
 
-DOUBT = 0.93
-"""A distance may be this share of what the most mistaken estimate so far suggests. On noisy curves it often is."""
+DOUBT = 0.7
+"""A distance may be this share of what the most mistaken estimate so far suggests, as among very like curves."""
 
 NEGLIGIBLE = 0.1
 """Of the distance to beat. A copy of the query is far nearer than that, and says nothing of the estimates' errors."""
-
-QUERIES = 128
-"""So many are solved together: enough to fill the solver's chunks."""
 
 
 def nearest(
@@ -67,36 +64,49 @@ def nearest(
         >>> indices
         tensor([[2, 1]])
     """
-    solver = PairSolver(warp, timing)
+    options = make_options(warp, timing)
     check_integer("k", k, 1)
     if shortlist is not None:
         check_integer("shortlist", shortlist, k)
-    batches = as_batches((queries, mask, "queries", "mask"), (curves, curves_mask, "curves", "curves_mask"))
-    if k > len(batches[1][0]):
-        raise ValueError(f"k must be at most the number of curves, {len(batches[1][0])}, got {k}")
-    with torch.no_grad(), torch.autocast(batches[0][0].device.type, enabled=False):
-        stored = prepare(*batches[1], solver.warp)
-        shortlister = Shortlister(solver, stored)
-        count = min(max(_count_candidates(stored, k), shortlist or 0), len(stored.values))
-        distances, indices = [], []
-        for rows in torch.arange(len(batches[0][0]), device=stored.values.device).split(QUERIES):
-            values, lengths, seen = batches[0]
-            asked = prepare(values[rows], lengths[rows], None if seen is None else seen[rows], solver.warp)
-            estimates, candidates = shortlister.rank(asked, count)
-            found = _solve_doubtful(solver, asked, stored, estimates, candidates, k, shortlist)
-            found, order = found.sort(stable=True)
+    asked, stored = as_batches((queries, mask, "queries", "mask"), (curves, curves_mask, "curves", "curves_mask"))
+    total, device = len(stored.values), stored.values.device
+    if k > total:
+        raise ValueError(f"k must be at most the number of curves, {total}, got {k}")
+    count = min(shortlist or _count_candidates(total, k), total)
+    rough = spline_options(options)._replace(effort=Effort(PATH_ONLY, 0.0))
+    distances, indices = [], []
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        outlines = _outlines(stored)
+        for rows in torch.arange(len(asked.values), device=device).split(max(1, 4 * CHUNK_PAIRS // total)):
+            some = asked.take(rows)
+            estimates = distance_matrix(rough, _outlines(some), outlines).nan_to_num(torch.inf, torch.inf)
+            estimates, candidates = (part[:, :count] for part in estimates.sort(stable=True))
+            found, order = _solve_doubtful(options, some, stored, estimates, candidates, k, shortlist).sort(stable=True)
             distances.append(found[:, :k].clone())
             indices.append(candidates.gather(1, order[:, :k]))
     return torch.cat(distances), torch.cat(indices)
 
 
-def _count_candidates(stored: CurveSet, k: int) -> int:
-    usual = min(max(CANDIDATES_PER_SAMPLE * int(stored.lengths.median()), LEAST_CANDIDATES), MOST_CANDIDATES)
-    return int(max(usual, CANDIDATE_SHARE * len(stored.values))) + CANDIDATES_PER_NEIGHBOUR * k
+def _count_candidates(total: int, k: int) -> int:
+    return int(max(LEAST_CANDIDATES, CANDIDATE_SHARE * total)) + CANDIDATES_PER_NEIGHBOUR * k
+
+
+def _outlines(curves: CurveSet) -> CurveSet:
+    """Each curve averaged down to `OUTLINE` samples, unless they are that short already."""
+    if curves.values.shape[-1] <= OUTLINE:
+        return curves
+    lengths, values = curves.counts(), curves.values.new_empty(*curves.values.shape[:2], OUTLINE)
+    mask = None if curves.mask is None else curves.mask.new_empty(*curves.mask.shape[:2], OUTLINE)
+    for length in lengths.unique().tolist():
+        rows = lengths == length
+        values[rows] = interpolate(curves.values[rows, :, :length], OUTLINE, mode="area")
+        if mask is not None and curves.mask is not None:
+            mask[rows] = interpolate(curves.mask[rows, :, :length].float(), OUTLINE, mode="area") > 0
+    return CurveSet(values, None, mask)
 
 
 def _solve_doubtful(
-    solver: PairSolver,
+    options: Options,
     asked: CurveSet,
     stored: CurveSet,
     estimates: Tensor,
@@ -107,16 +117,18 @@ def _solve_doubtful(
     """The distances to the `candidates`, in the order of their `estimates`, and NaN for those that were passed over."""
     found = stored.values.new_full(estimates.shape, torch.nan)
     places = torch.arange(estimates.shape[1], device=found.device)
-    solved = shortlist or k + FIRST_ROUND
+    solved = shortlist or k + max(FIRST_ROUND, int(FIRST_SHARE * len(stored.values)))
     wanted = (places < solved).expand_as(found)
     while wanted.any():
         query, place = wanted.nonzero().T
-        found[query, place] = solve_pairs(solver, asked, query, stored, candidates[query, place])[1]
+        found[query, place] = solve_pairs(
+            options, asked, stored, torch.stack([query, candidates[query, place]])
+        ).distances
         if shortlist:
             break
         to_beat = found.nan_to_num(torch.inf, torch.inf).kthvalue(k, keepdim=True).values
         share = ((found + NEGLIGIBLE * to_beat) / (estimates + NEGLIGIBLE * to_beat)).nan_to_num(1)
-        share = share.amin(1, keepdim=True).clamp(max=1)
+        share = share.where(found.isfinite(), torch.inf).amin(1, keepdim=True).nan_to_num(posinf=0)
         wanted = (places >= solved) & (places < 2 * solved) & (DOUBT * share * estimates < to_beat)
         solved *= 2
     return found

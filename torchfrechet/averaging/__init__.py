@@ -15,11 +15,14 @@ from ._problem import Solution as Solution
 from ._problem import Templates as Templates
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
 from ._running import RunningMean
-from ._stream import Batch as Batch
 from ._stream import Stream as Stream
+from ._stream import agree as agree
 from ._stream import bridged as bridged
 from ._stream import empty_summary as empty_summary
-from ._stream import is_flat as is_flat
+from ._stream import sum_over_processes as sum_over_processes
+from ._wild import find_wild as find_wild
+from ._wild import warn_of_wild as warn_of_wild
+from ._wild import wild_curves as wild_curves
 
 __all__ = [
     "Alignment",

@@ -27,8 +27,16 @@ Curves = Array | Sequence[Array]
 Labels = Array | Sequence[Hashable]
 
 TRANSPOSE = (
-    "Time is the last axis here: for (batch, length, channels), as in tslearn, transpose with curves.swapaxes(1, 2)"
+    "Time is the last axis here: for (batch, length, channels), as in tslearn and soft-DTW libraries, "
+    "transpose with curves.swapaxes(1, 2)"
 )
+
+FEWEST_SAMPLES = 8
+"""Fewer channels than this are not taken for a misplaced time axis, unless they far outnumber the samples."""
+
+_SAMPLE = 4
+"""So many curves of a batch show how it is laid out."""
+
 _MASK_HINT = ": pass mask= to leave such samples out"
 
 
@@ -111,12 +119,23 @@ def _as_curves(curves: Array) -> Tensor:
     return as_curves(tensor, finite=False)
 
 
-def looks_transposed(curves: Tensor) -> bool:
-    """Whether curves have far more channels than samples, and are very short or smoother across the channels."""
+def looks_transposed(curves: Tensor) -> Tensor | bool:
+    """Whether time seems to run along the channels. The answer stays on the device, unless the shape alone gives it.
+
+    It does if the curves are smoother across the channels than along time, and either have far more channels than
+    samples, or jump from sample to sample as unrelated numbers would.
+    """
     _, channels, length = curves.shape
-    if channels <= 2 * length:
+    is_tall = channels > 2 * length
+    if is_tall and length <= 4:
+        return True
+    if not is_tall and channels < FEWEST_SAMPLES:
         return False
-    return length <= 4 or bool(curves.diff(dim=1).abs().mean() < curves.diff(dim=2).abs().mean())
+    some = curves.detach()[:_SAMPLE]
+    across, along = some.diff(dim=1).abs().mean(), some.diff(dim=2).abs().mean()
+    if is_tall:
+        return across < along
+    return (2 * across < along) & (along > (some - some.mean(2, keepdim=True)).abs().mean())
 
 
 def _rows(curves: Sequence[Array], masks: Curves | None) -> list[tuple[Tensor, Tensor | None]]:

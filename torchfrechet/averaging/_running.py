@@ -15,7 +15,6 @@ from ._stream import (
     Stream,
     Summary,
     bridged,
-    check_version,
     empty_summary,
     join,
     moved,
@@ -160,7 +159,7 @@ class RunningMean(Stream):
         """The buffers take their shapes from the first batch, so they must be made to fit what is loaded."""
         own = {name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)}
         if "version" in own:
-            check_version(own["version"])
+            self._check_version(own["version"])
             self._check_family(own)
             device = self._state["version"].device
             self._state.clear()

@@ -56,7 +56,9 @@ def _encode(name: str, value: Any, arrays: dict[str, np.ndarray]) -> Any:
         family = type(value).__name__
         if _FAMILIES.get(family) is not type(value):
             return {"foreign_warp": family}
-        options = inspect.signature(type(value)).parameters
+        # An option is left out at its default, so that a release from before that option still reads the file
+        parameters = inspect.signature(type(value)).parameters
+        options = [key for key, parameter in parameters.items() if getattr(value, key) != parameter.default]
         return {"warp": family, "options": {key: _encode(name, getattr(value, key), arrays) for key in options}}
     if isinstance(value, list | tuple):
         items = [_encode(f"{name}.{place}", item, arrays) for place, item in enumerate(value)]

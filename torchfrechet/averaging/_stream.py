@@ -13,8 +13,6 @@ from ..warps import Warp, fill_gaps
 from ._finish import undo
 from ._problem import Problem
 
-FORMAT_VERSION = 1
-
 ITERATIONS = 4
 """That align a batch: about as many as `frechet_mean` takes. More only line up noise."""
 
@@ -33,6 +31,7 @@ class Stream(nn.Module):
     """Its buffers are a `Summary`, and the version of that format."""
 
     warp: Warp | None
+    _format_version = 1
 
     def __init__(self, half_life: float | None, synchronize: bool) -> None:
         super().__init__()
@@ -41,7 +40,7 @@ class Stream(nn.Module):
         check_choice("synchronize", synchronize, (False, True))
         self.half_life = half_life
         self.synchronize = synchronize
-        self.register_buffer("version", torch.tensor(FORMAT_VERSION))
+        self.register_buffer("version", torch.tensor(self._format_version))
 
     @property
     def count(self) -> float:
@@ -69,12 +68,7 @@ class Stream(nn.Module):
         return self.synchronize and distributed.is_available() and distributed.is_initialized()
 
     def _agree(self, summary: Summary, weight: Tensor) -> Summary:
-        """The `summary` of the process with the most `weight`, so that all begin in one time."""
-        if not self._is_shared():
-            return summary
-        offers: list[Any] = [None] * distributed.get_world_size()
-        distributed.all_gather_object(offers, (float(weight), {name: one.cpu() for name, one in summary.items()}))
-        return {name: one.to(weight.device) for name, one in max(offers, key=lambda offer: offer[0])[1].items()}
+        return agree(summary, weight) if self._is_shared() else summary
 
     def _absorb(self, warp: Warp, new: Summary) -> None:
         """Take in the summary of a batch that was aligned to the mean."""
@@ -87,12 +81,19 @@ class Stream(nn.Module):
         self._keep(join(warp, old, new))
 
     def _load_from_state_dict(self, state_dict: Summary, prefix: str, *others: Any) -> None:
-        check_version(state_dict.get(prefix + "version"))
+        self._check_version(state_dict.get(prefix + "version"))
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state["_buffers"]["version"])
+        self._check_version(state["_buffers"]["version"])
         super().__setstate__(state)
+
+    def _check_version(self, version: Tensor | None) -> None:
+        if version is not None and has_values(version) and int(version) > self._format_version:
+            raise ValueError(
+                f"this running mean has format version {int(version)}, and this release reads up to "
+                f"{self._format_version}: upgrade torchfrechet"
+            )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The sums follow the module to a device, but not to half precision, in which they would stop growing."""
@@ -222,25 +223,26 @@ def _excess_sharpness(warp: Warp, model: Summary, covariance: Tensor) -> Tensor:
     return (2 * waves - warp.sample(waves, grid - reach) - warp.sample(waves, grid + reach)) / 6
 
 
+def agree(summary: Summary, weight: Tensor) -> Summary:
+    """The `summary` of the process with the most `weight`, so that all begin in one time."""
+    offers: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(offers, (float(weight), {name: one.cpu() for name, one in summary.items()}))
+    return {name: one.to(weight.device) for name, one in max(offers, key=lambda offer: offer[0])[1].items()}
+
+
 def _over_processes(own: Summary) -> Summary:
     """The summary of every process's batch, all of which are in one time."""
     sizes = ("weight", "timed_weight", "curves")
-    totals = _summed({name: own[name] for name in sizes})
+    totals = sum_over_processes({name: own[name] for name in sizes})
     share, timed_share = (ratio(own[name], totals[name]) for name in sizes[:2])
     shares = {"total": share, "coverage": share, MODEL + "concentration": timed_share.square()}
-    return totals | _summed({name: own[name] * shares.get(name, timed_share) for name in own if name not in sizes})
+    return totals | sum_over_processes(
+        {name: own[name] * shares.get(name, timed_share) for name in own if name not in sizes}
+    )
 
 
-def _summed(values: Summary) -> Summary:
+def sum_over_processes(values: Summary) -> Summary:
     packed = torch.cat([value.flatten() for value in values.values()])
     distributed.all_reduce(packed)
     parts = packed.split([value.numel() for value in values.values()])
     return {name: part.view_as(values[name]) for name, part in zip(values, parts, strict=True)}
-
-
-def check_version(version: Tensor | None) -> None:
-    if version is not None and has_values(version) and int(version) > FORMAT_VERSION:
-        raise ValueError(
-            f"this running mean has format version {int(version)}, and this release reads up to {FORMAT_VERSION}: "
-            "upgrade torchfrechet"
-        )

@@ -3,15 +3,22 @@
 from ._base import Warp
 from ._base import as_theta as as_theta
 from ._base import check_warp as check_warp
+from ._base import needs_autograd as needs_autograd
 from ._base import sample_positions as sample_positions
 from ._base import warp_curves as warp_curves
 from ._compiling import Floats as Floats
 from ._compiling import inlined as inlined
 from ._compiling import kernel as kernel
 from ._compiling import kernels_enabled as kernels_enabled
-from ._compiling import lanes as lanes
+from ._compiling import portable as portable
+from ._compiling import portable_inline as portable_inline
+from ._compiling import portable_kernel as portable_kernel
+from ._devices import Scratch as Scratch
+from ._devices import on_any_device as on_any_device
+from ._devices import run_portable as run_portable
 from ._diffeomorphic import DiffeomorphicWarp
 from ._fast import flow_is_compiled as flow_is_compiled
+from ._field import check_solvable as check_solvable
 from ._field import field_pieces as field_pieces
 from ._pieces import evaluate as evaluate
 from ._pieces import evaluate_slope as evaluate_slope
@@ -19,8 +26,11 @@ from ._pieces import locate as locate
 from ._rk4 import TRACED_STEPS as TRACED_STEPS
 from ._sampling import Sampling as Sampling
 from ._sampling import fill_gaps as fill_gaps
+from ._sampling import hold as hold
 from ._sampling import interpolate as interpolate
+from ._sampling import keys_cubic as keys_cubic
 from ._spline import SplineWarp
+from ._spline_kernel import MOST_STRAIN as MOST_STRAIN
 from ._threads import launch as launch
 from ._threads import share_out as share_out
 from ._translation import TranslationWarp

@@ -1,6 +1,5 @@
 """Warps that are flows of B-spline velocity fields."""
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -74,10 +73,7 @@ class DiffeomorphicWarp(Warp):
 
     def _control(self, theta: Tensor) -> Tensor:
         """The field's control values, `(batch, cells + 3)`."""
-        if not self.stretch_ends:
-            return pad(theta, (3, 3))
-        # Odd about both ends, and so zero there
-        return torch.cat([-theta.narrow(1, 0, 1), pad(theta, (1, 1)), -theta.narrow(1, -1, 1)], 1)
+        return _field.pinned(theta) if self.stretch_ends else pad(theta, (3, 3))
 
     def carry(self, points: Tensor, theta: Tensor) -> Tensor:
         control = self._control(theta)
@@ -103,9 +99,7 @@ class DiffeomorphicWarp(Warp):
 
     def modes(self, like: Tensor) -> Tensor:
         _field.check_solvable(self.n_basis)
-        k = torch.arange(1, self.n_params + 1, dtype=like.dtype, device=like.device)
-        sines = torch.sin(torch.pi * k[:, None] * k / (self.n_params + 1))
-        return sines * (0.15 / (1 + (k / 3) ** 2) / self.roughness(sines).sqrt())[:, None]
+        return _field.sine_modes(self.n_params, like, self._control)
 
     def strain(self, theta: Tensor) -> Tensor:
         return _field.strain(self._control(theta))

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._derivatives import is_transformed
 from ._adjoint import refuse_second_derivatives
 from ._compiling import kernels_enabled
 from ._field import check_steepness, default_refinement, steepness, step_counts
@@ -17,11 +18,7 @@ def serves(points: Tensor, control: Tensor) -> bool:
         return False
     if torch.compiler.is_compiling():
         return True
-    return not any(
-        torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-        or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
-        for tensor in (points, control)
-    )
+    return not (is_transformed(points) or is_transformed(control))
 
 
 def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:

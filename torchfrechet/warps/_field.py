@@ -1,7 +1,10 @@
 """Velocity fields as uniform cubic B-splines, given by their control values, `(batch, cells + 3)`."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._checks import check_integer
 from ._pieces import Pieces
@@ -28,6 +31,18 @@ def check_solvable(n_basis: int) -> None:
             f"n_basis must be at most {MAX_SOLVED_BASIS} to solve for warps, got {n_basis}: "
             "memory grows with its square. Use fewer B-splines, or align shorter windows"
         )
+
+
+def pinned(theta: Tensor) -> Tensor:
+    """The control values of a field that is odd about both ends of the window, and so zero there."""
+    return torch.cat([-theta.narrow(1, 0, 1), pad(theta, (1, 1)), -theta.narrow(1, -1, 1)], 1)
+
+
+def sine_modes(count: int, like: Tensor, control: Callable[[Tensor], Tensor]) -> Tensor:
+    """`Warp.modes` of a family with fixed ends, whose fields have the control values `control(theta)`."""
+    k = torch.arange(1, count + 1, dtype=like.dtype, device=like.device)
+    sines = torch.sin(torch.pi * k[:, None] * k / (count + 1))
+    return sines * (0.15 / (1 + (k / 3) ** 2) / roughness(control(sines)).sqrt())[:, None]
 
 
 def n_cells(control: Tensor) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._compiling import Floats, kernel
+from ._compiling import Floats, kernel, portable, portable_inline
 from ._pieces import Pieces, evaluate, locate
 from ._threads import launch
 
@@ -37,10 +37,19 @@ class Sampling:
 
     def pieces(self, curves: Tensor) -> Pieces:
         """The cubic between each two samples. It is local, has a continuous slope and is exact for parabolas."""
-        if not self.periodic:
-            return _keys(curves)
-        wrapped = torch.cat([curves[..., -1:], curves, curves[..., :2]], -1)
-        return tuple(power.narrow(-1, 1, curves.shape[-1]) for power in _keys(wrapped))
+        extended, cells = self.extended(curves), self.intervals(curves.shape[-1])
+        p, q, r, s = (extended.narrow(-1, start, cells) for start in range(4))
+        return keys_cubic(p, q, r, s, 0.5)
+
+    def extended(self, curves: Tensor) -> Tensor:
+        """`curves` with the neighbours that the first and the last cubic need: round the cycle, or on a parabola."""
+        if self.periodic:
+            return torch.cat([curves[..., -1:], curves, curves[..., :2]], -1)
+        if curves.shape[-1] == 2:
+            beyond = curves.flip(-1).lerp(curves, 2)
+            return torch.cat([beyond.narrow(-1, 0, 1), curves, beyond.narrow(-1, 1, 1)], -1)
+        first, second, third, last, second_last, third_last = (curves.narrow(-1, i, 1) for i in (0, 1, 2, -1, -2, -3))
+        return torch.cat([third.add(first - second, alpha=3), curves, third_last.add(last - second_last, alpha=3)], -1)
 
     def read(self, curves: Tensor, positions: Tensor) -> Tensor:
         """`curves` at `positions`."""
@@ -49,7 +58,9 @@ class Sampling:
         return evaluate(self.pieces(curves), cell.expand(-1, curves.shape[1], -1), offset)
 
     def read_compiled(self, curves: Tensor, positions: Tensor) -> Tensor:
-        """`read` as a numba kernel: for CPU tensors of three samples or more, and without autograd."""
+        """`read` as numba kernels: for CPU tensors of three samples or more, and with first derivatives alone."""
+        if torch.is_grad_enabled() and (curves.requires_grad or positions.requires_grad):
+            return _CompiledRead.apply(self, curves, positions)
         values = curves.new_empty(*curves.shape[:2], positions.shape[-1])
         launch(partial(_read, self.periodic), values.numel(), curves, positions, values)
         return values
@@ -74,40 +85,113 @@ def hold(values: Tensor, low: Any, high: Any) -> Tensor:
     return values.where(clamped == values, clamped)
 
 
+@portable_inline
+def keys_cubic(p: Any, q: Any, r: Any, s: Any, half: Any) -> tuple[Any, Any, Any, Any]:
+    """The coefficients of 1, u, u² and u³ in Keys' cubic from sample `q` to `r`, whose neighbours are `p` and `s`.
+
+    The samples may be numbers in a kernel, or tensors. `half` is 0.5 in their precision, which numba would not keep.
+    """
+    rise = r - q
+    early, late = half * (rise - (q - p)), half * (s - r - rise)  # half the second differences
+    return q, rise - early, early + early - late, late - early
+
+
+class _CompiledRead(torch.autograd.Function):
+    """It keeps nothing but its inputs, where autograd would keep a dozen tensors of their size."""
+
+    @staticmethod
+    def forward(ctx: Any, sampling: Sampling, curves: Tensor, positions: Tensor) -> Tensor:
+        ctx.periodic = sampling.periodic
+        ctx.save_for_backward(curves, positions)
+        return sampling.read_compiled(curves, positions)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, Tensor]:
+        curves, positions = ctx.saved_tensors
+        grad_curves, grad_positions = curves.new_empty(curves.shape), positions.new_zeros(positions.shape)
+        launch(partial(_read_back, ctx.periodic), grad.numel(), curves, positions, grad, grad_curves, grad_positions)
+        return None, grad_curves, grad_positions
+
+
+@portable
+def _locate(periodic: bool, positions: Floats, cells: int, starts: Floats, offsets: Floats) -> None:
+    """`locate` of the folded `positions`."""
+    real = positions.dtype.type
+    for i in range(len(positions)):
+        x = positions[i]
+        x = (x - np.floor(x) if periodic else min(max(x, real(0)), real(1))) * real(cells)
+        cell = min(max(np.int32(x), np.int32(0)), np.int32(cells - 1))
+        starts[i], offsets[i] = cell, x - real(cell)
+
+
+@portable
+def _extend(periodic: bool, y: Floats, extended: Floats) -> None:
+    """`Sampling.extended` of one channel."""
+    for i in range(len(y)):
+        extended[i + 1] = y[i]
+    extended[0] = y[-1] if periodic else 3 * (y[0] - y[1]) + y[2]
+    extended[-2], extended[-1] = y[0] if periodic else 3 * (y[-1] - y[-2]) + y[-3], y[1]
+
+
 @kernel
 def _read(periodic: bool, first: int, stop: int, curves: Floats, positions: Floats, values: Floats) -> None:
-    length, m, real = curves.shape[2], positions.shape[1], curves.dtype.type
-    cells, half = length if periodic else length - 1, real(0.5)
-    padded, starts, offsets = np.empty(length + 3, curves.dtype), np.empty(m, np.uint32), np.empty(m, curves.dtype)
+    length, m, half = curves.shape[2], positions.shape[1], curves.dtype.type(0.5)
+    y, starts, offsets = np.empty(length + 3, curves.dtype), np.empty(m, np.uint32), np.empty(m, curves.dtype)
     for row in range(first, stop):
-        for i in range(m):
-            x = positions[row, i]
-            x = (x - np.floor(x) if periodic else min(max(x, real(0)), real(1))) * real(cells)
-            cell = min(max(np.int32(x), np.int32(0)), np.int32(cells - 1))
-            starts[i], offsets[i] = cell, x - real(cell)
+        _locate(periodic, positions[row], length if periodic else length - 1, starts, offsets)
         for channel in range(curves.shape[1]):
-            y = curves[row, channel]
-            for i in range(length):
-                padded[i + 1] = y[i]
-            padded[0] = y[-1] if periodic else 3 * (y[0] - y[1]) + y[2]
-            padded[-2], padded[-1] = y[0] if periodic else 3 * (y[-1] - y[-2]) + y[-3], y[1]
+            _extend(periodic, curves[row, channel], y)
             for i in range(m):
                 k, u = np.uint64(starts[i]), offsets[i]
-                p, q, r, s = padded[k], padded[k + np.uint64(1)], padded[k + np.uint64(2)], padded[k + np.uint64(3)]
-                early, late = half * (p + r) - q, half * (q + s) - r
-                values[row, channel, i] = q + u * (r - q - early + u * (early + early - late + u * (late - early)))
+                a, b, c, d = keys_cubic(y[k], y[k + np.uint64(1)], y[k + np.uint64(2)], y[k + np.uint64(3)], half)
+                values[row, channel, i] = a + u * (b + u * (c + u * d))
 
 
-def _keys(curves: Tensor) -> Pieces:
-    cells = curves.shape[-1] - 1
-    rise = curves.diff()
-    if cells > 1:
-        bend = rise.diff() / 2  # half the second difference, at each inner sample
-        bend = torch.cat([bend.narrow(-1, 0, 1), bend, bend.narrow(-1, -1, 1)], -1)
-    else:
-        bend = torch.zeros_like(curves)
-    early, late = bend.narrow(-1, 0, cells), bend.narrow(-1, 1, cells)
-    return curves.narrow(-1, 0, cells), rise - early, 2 * early - late, late - early
+@kernel
+def _read_back(
+    periodic: bool,
+    first: int,
+    stop: int,
+    curves: Floats,
+    positions: Floats,
+    grad: Floats,
+    grad_curves: Floats,
+    grad_positions: Floats,
+) -> None:
+    length, m, real = curves.shape[2], positions.shape[1], curves.dtype.type
+    cells, half = length if periodic else length - 1, real(0.5)
+    y, sums = np.empty(length + 3, curves.dtype), np.empty(length + 3, curves.dtype)
+    starts, offsets = np.empty(m, np.uint32), np.empty(m, curves.dtype)
+    shares, rates = np.empty((4, m), curves.dtype), np.empty((4, m), curves.dtype)
+    for row in range(first, stop):
+        _locate(periodic, positions[row], cells, starts, offsets)
+        for tap in range(4):  # a sample's share in a value is the cubic of an impulse there
+            a, b, c, d = keys_cubic(real(tap == 0), real(tap == 1), real(tap == 2), real(tap == 3), half)
+            for i in range(m):
+                u, is_inside = offsets[i], periodic or 0 <= positions[row, i] <= 1
+                shares[tap, i] = a + u * (b + u * (c + u * d))
+                rates[tap, i] = (b + u * (c + c + u * (d + d + d))) * real(cells * is_inside)
+        for channel in range(curves.shape[1]):
+            _extend(periodic, curves[row, channel], y)
+            for k in range(length + 3):
+                sums[k] = 0
+            for i in range(m):
+                weight, slope = grad[row, channel, i], real(0)
+                for tap in range(4):
+                    sample = np.uint64(starts[i] + tap)
+                    sums[sample] += weight * shares[tap, i]
+                    slope += y[sample] * rates[tap, i]
+                grad_positions[row, i] += weight * slope
+            own = grad_curves[row, channel]
+            for i in range(length):
+                own[i] = sums[i + 1]
+            if periodic:
+                own[-1], own[0], own[1] = own[-1] + sums[0], own[0] + sums[-2], own[1] + sums[-1]
+            else:
+                for k, share in enumerate((3, -3, 1)):
+                    own[k] += share * sums[0]
+                    own[-1 - k] += share * sums[-2]
 
 
 def fill_gaps(curves: Tensor, mask: Tensor) -> Tensor:

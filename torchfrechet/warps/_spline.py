@@ -1,4 +1,4 @@
-"""Warps that shift and bend together: with free ends, or round a cycle."""
+"""Warps that shift and bend together: with free or fixed ends, or round a cycle."""
 
 from functools import partial
 
@@ -8,42 +8,54 @@ from torch import Tensor
 from .._checks import check_choice, has_values
 from . import _field
 from ._base import Warp, as_theta, needs_autograd
-from ._pieces import evaluate, evaluate_slope, locate
+from ._pieces import Pieces, evaluate, evaluate_slope, locate
 from ._sampling import hold, interpolate
 from ._spline_kernel import MOST_STRAIN, TABLE, solve
 from ._threads import launch
 
 
 class SplineWarp(Warp):
-    """Smooth increasing maps of time whose ends are free to move, or wrap round.
+    """Smooth increasing maps of time whose ends are free to move, stay fixed, or wrap round.
 
     φ_θ(t) = t + v(m), where v = Σ_k θ_k h_k is a cubic spline and m lies midway between t and φ_θ(t). That is one
     implicit midpoint step along the field v, so φ_{-θ} is its exact inverse, and it needs no integrator. θ_k is a move
-    in units of the window, and equal θ_k are a shift. A field so steep that it would fold the warp is scaled down.
+    in units of the window. Unless the ends are fixed, equal θ_k are a shift. A field so steep that it would fold the
+    warp is scaled down.
 
     Args:
         n_basis: The number of B-splines, and so of parameters; from 3 to 10,000, and 1,024 for a solver.
         periodic: With `False` sample `l` of `n` lies at `l / (n - 1)`, and beyond the window both the field and the
             curves hold their end values. With `True` it lies at `l / n`, and both repeat.
+        fixed_ends: Keep both ends of the window in place. The warp may still stretch or squeeze there.
 
     Example:
         >>> SplineWarp(4).map_points([0.0, 0.5, 1.0], torch.full((1, 4), 0.25))
         tensor([[0.2500, 0.7500, 1.2500]])
     """
 
-    def __init__(self, n_basis: int = 14, *, periodic: bool = False) -> None:
+    fixed_ends: bool = False  # for pickles from before the option
+
+    def __init__(self, n_basis: int = 14, *, periodic: bool = False, fixed_ends: bool = False) -> None:
         super().__init__()
         _field.check_basis(n_basis, 3)
         check_choice("periodic", periodic, (False, True))
+        check_choice("fixed_ends", fixed_ends, (False, True))
+        if periodic and fixed_ends:
+            raise ValueError("fixed_ends belongs to periodic=False: a cycle has no ends")
         self.n_basis = self.n_params = int(n_basis)
-        self.periodic, self.straight_modes = periodic, 1 if periodic else 2
+        self.periodic, self.fixed_ends = periodic, fixed_ends
+        self.straight_modes = 0 if fixed_ends else 1 if periodic else 2
 
     def extra_repr(self) -> str:
-        return f"n_basis={self.n_basis}, periodic={self.periodic}"
+        return f"n_basis={self.n_basis}, periodic={self.periodic}" + ", fixed_ends=True" * self.fixed_ends
 
     def roughness(self, theta: Tensor) -> Tensor:
         """Return ∫ v'(t)² dt of each row's field v: `(batch, n_params)` -> `(batch,)`."""
         return _field.roughness(self._control(as_theta(self, theta)))
+
+    def field_pieces(self, theta: Tensor) -> Pieces:
+        """The field v of each row of `theta` as a cubic in each of the even cells between its knots."""
+        return _field.field_pieces(self._control(theta))
 
     def carry(self, points: Tensor, theta: Tensor) -> Tensor:
         return self._solve(points, theta)[0]
@@ -60,6 +72,8 @@ class SplineWarp(Warp):
 
     def modes(self, like: Tensor) -> Tensor:
         _field.check_solvable(self.n_basis)
+        if self.fixed_ends:
+            return _field.sine_modes(self.n_params, like, self._control)
         place = self.sampling.grid(self.n_params, like)
         k = torch.arange(1, self.n_params, dtype=like.dtype, device=like.device)[:, None]
         if self.periodic:
@@ -87,6 +101,8 @@ class SplineWarp(Warp):
         return self._compiled(points, theta, 0)[0] if self._can_compile(points, theta) else self.carry(points, theta)
 
     def _can_compile(self, points: Tensor, theta: Tensor) -> bool:
+        if self.fixed_ends:  # the kernel knows free and wrapped ends
+            return False
         return not needs_autograd(points, theta) and has_values(points, theta) and self.uses_kernels(theta)
 
     def _compiled(self, points: Tensor, theta: Tensor, rows: int) -> tuple[Tensor, Tensor]:
@@ -97,10 +113,12 @@ class SplineWarp(Warp):
 
     @property
     def _cells(self) -> int:
-        return self.sampling.intervals(self.n_params)
+        return self.n_params + 1 if self.fixed_ends else self.sampling.intervals(self.n_params)
 
     def _control(self, theta: Tensor) -> Tensor:
         """The field's control values, `(batch, cells + 3)`. At a free end the field has no curvature."""
+        if self.fixed_ends:
+            return _field.pinned(theta)
         if self.periodic:
             return torch.cat([theta[:, -1:], theta, theta[:, :2]], 1)
         return torch.cat([theta[:, 1:2].lerp(theta[:, :1], 2), theta, theta[:, -2:-1].lerp(theta[:, -1:], 2)], 1)

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,15 @@ def launch(kernel: Callable[..., None], points: int, *tensors: Tensor) -> None:
     """Call `kernel(first, stop, *arrays)` on all rows of the first tensor. Outputs must be contiguous."""
     arrays = [tensor.detach().contiguous().numpy() for tensor in tensors]
     share_out(lambda first, stop: kernel(first, stop, *arrays), len(arrays[0]), points)
+
+
+def lent(value: Any, borrow: Callable[[Tensor], Any]) -> Any:
+    """`value` with each tensor in it, or in its tuples, as an array that shares its memory."""
+    if type(value) is tuple:
+        return tuple([lent(one, borrow) for one in value])
+    if not isinstance(value, Tensor):
+        return value
+    return borrow(value.detach() if value.requires_grad else value)
 
 
 def share_out(kernel: Callable[[int, int], None], rows: int, points: int) -> None:

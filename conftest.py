@@ -1,0 +1,16 @@
+"""Options of pytest. They must be declared at the root to be known before the tests are collected."""
+
+import pytest
+import torch
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", action="append", help="run the tests that take a device on this one, such as cuda")
+
+
+def pytest_configure(config):
+    for name in config.getoption("device") or []:
+        try:
+            torch.zeros(1, device=name)
+        except (AssertionError, RuntimeError) as error:
+            raise pytest.UsageError(f"--device {name} cannot be used here: {error}") from error

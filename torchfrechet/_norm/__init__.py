@@ -1,0 +1,5 @@
+"""A layer that normalises timing."""
+
+from .layer import FrechetNorm
+
+__all__ = ["FrechetNorm"]

@@ -1,0 +1,68 @@
+"""How `FrechetNorm` aligns a batch to its mean."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import layer_norm
+
+from .._pairs import CurveSet, Options, Stiffness, delays_in_torch, solve_pairs
+from ..averaging import place_on
+
+STIFFNESS = Stiffness(slope=0.5, bend=0.03)
+"""A mean of several classes fits none of them well. Without the price of bends the warps would chase that misfit, and
+a network would lose the very shapes that tell the classes apart."""
+
+LEAST_WEIGHT = 0.05
+"""Of a channel whose mean is white noise, where a smooth one has 1."""
+
+
+class Batch(NamedTuple):
+    """Curves on the layer's samples."""
+
+    curves: Tensor  # (batch, channels, length), with gaps bridged, and zeros for a curve that is not finite
+    seen: Tensor | None  # (batch, 1 or channels, length)
+    peaks: Tensor  # (batch, channels, 1), the largest magnitudes
+    live: Tensor  # like them, False for a flat channel
+    finite: Tensor  # (batch,)
+
+    @classmethod
+    def of(cls, curves: Tensor, seen: Tensor | None) -> "Batch":
+        values = curves.detach()
+        low, high = values.amin(-1, keepdim=True), values.amax(-1, keepdim=True)
+        peaks = high.maximum(-low)
+        finite = (peaks < math.inf).all(1, keepdim=True)
+        return cls(curves.where(finite, 0), seen, peaks.where(finite, 0), (low < high) & finite, finite[:, 0, 0])
+
+
+def standardized(curves: Tensor, peaks: Tensor, live: Tensor) -> Tensor:
+    """With a mean of 0 and a variance of 1 in each channel, in any unit. A flat one gives zeros, and no gradient."""
+    return layer_norm(curves / peaks.where(live, math.inf), curves.shape[-1:], eps=torch.finfo(curves.dtype).eps ** 2)
+
+
+def align(options: Options, batch: Batch, template: Tensor, curves: Tensor, *, in_torch: bool) -> tuple[Tensor, Tensor]:
+    """`curves`, which are the batch's, aligned to `template` whatever their gain and offset; and their delays."""
+    mean, sampling = Batch.of(template, None), options.warp.sampling
+    x, y = standardized(curves, batch.peaks, batch.live), standardized(template, mean.peaks, mean.live)
+    if curves.shape[1] > 1:  # the mean of a channel of mere noise is rough, and should not steer the others
+        weights = (y[..., 1:] * y[..., :-1]).mean(-1, keepdim=True).clamp(min=LEAST_WEIGHT) * mean.live
+        x, y = x * weights, y * weights
+    # A line across one or two samples is as good as they are, and scattered holes would make the cost rough
+    seen = None if batch.seen is None else batch.seen | batch.seen.roll(1, -1) | batch.seen.roll(-1, -1)
+    rows = torch.arange(curves.shape[0], device=curves.device)
+    given = options, CurveSet(x, None, seen), CurveSet(y), torch.stack([rows, torch.zeros_like(rows)])
+    delays = delays_in_torch(*given) if in_torch else solve_pairs(*given, with_delays=True).delays
+    delays = delays.where((batch.live & mean.live).any(1), 0)
+    is_compiled = not in_torch and options.warp.uses_kernels(curves) and curves.shape[-1] > 2
+    read = sampling.read_compiled if is_compiled else sampling.read
+    return read(curves, sampling.grid(curves.shape[-1], curves) + delays), delays
+
+
+def align_as_released(options: Options, batch: Batch, template: Tensor) -> tuple[Tensor, Tensor]:
+    """`align` by the estimator's steps, as in release 0.3.0. The networks of that release have learnt these warps."""
+    warp, curves = options.warp, batch.curves
+    grid = warp.sampling.grid(curves.shape[-1], curves)
+    delays = place_on(curves, template, warp, options.effort.steps, batch.seen) - grid
+    delays = delays.where((batch.live.any(1) & Batch.of(template, None).live.any(1)), 0)
+    return warp.sample(curves, grid + delays), delays

@@ -1,0 +1,28 @@
+"""The pair search: which smooth warp brings two curves closest? One kernel answers, behind one torch operator.
+
+Read `solver.py` for the way in, and `steps.py` and `search.py` for the method. `curves.py`, `steps.py`, `path.py`,
+`search.py` and `gradient.py` are portable code, which numba compiles for the CPU and for CUDA: see `warps/_devices.py`.
+"""
+
+from .path import best_move, relax
+from .problem import USUAL, CurveSet, Effort, Found, Options, Stiffness, stack
+from .search import PATH_ONLY
+from .solver import delays_in_torch, effort_for, make_options, solve_pairs, spline_options
+
+__all__ = [
+    "PATH_ONLY",
+    "USUAL",
+    "CurveSet",
+    "Effort",
+    "Found",
+    "Options",
+    "Stiffness",
+    "best_move",
+    "delays_in_torch",
+    "effort_for",
+    "make_options",
+    "relax",
+    "solve_pairs",
+    "spline_options",
+    "stack",
+]

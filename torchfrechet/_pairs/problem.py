@@ -1,0 +1,93 @@
+"""What the pair search takes and returns."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._padding import within
+from ..warps import SplineWarp, Warp
+
+
+class Stiffness(NamedTuple):
+    """What a warp must gain to be worth its field v: the misfit counts 1 + slope · mean v′² + bend · mean v″² times.
+
+    As a factor it has no unit, and a perfect fit still costs nothing.
+    """
+
+    slope: float = 0.5
+    bend: float = 0.0
+
+    def matrix(self, warp: Warp, like: Tensor) -> Tensor:
+        """P, `(n_params, n_params)`, where that factor is 1 + θᵀPθ."""
+        each = torch.eye(warp.n_params, dtype=like.dtype, device=like.device)
+        if type(warp) is not SplineWarp:
+            slopes = warp.strain(each)
+            bends = slopes.diff() * slopes.shape[1]
+            return (self.slope * slopes @ slopes.T + self.bend * bends @ bends.T) / max(slopes.shape[1], 1)
+        cubics = torch.stack(warp.field_pieces(each), -1)  # (parameters, cells, powers)
+        cells, power = cubics.shape[1], torch.arange(4, dtype=like.dtype, device=like.device)
+        integrals = 1 / (power[:, None] + power + 1) / cells  # of u^j · u^k over a cell
+        derivative = cells * power[1:].diag_embed(-1)
+        slopes, bends = cubics @ derivative, cubics @ derivative @ derivative
+        by_slope, by_bend = ((part @ integrals).flatten(1) @ part.flatten(1).T for part in (slopes, bends))
+        return self.slope * by_slope + self.bend * by_bend
+
+
+class CurveSet(NamedTuple):
+    """Curves that each span the window, on their own samples."""
+
+    values: Tensor  # (batch, channels, width), in float32 or float64, with straight lines across the gaps
+    lengths: Tensor | None = None  # (batch,), if some are shorter than the width. The rest is padding
+    mask: Tensor | None = None  # (batch, 1 or channels, width), False in gaps
+
+    def take(self, rows: Tensor) -> "CurveSet":
+        lengths, mask = (None if part is None else part[rows] for part in self[1:])
+        return CurveSet(self.values[rows], lengths, mask)
+
+    def detached(self) -> "CurveSet":
+        return self._replace(values=self.values.detach())
+
+    def counts(self) -> Tensor:
+        """`lengths`, even if there is no padding."""
+        batch, _, width = self.values.shape
+        return torch.full((batch,), width, device=self.values.device) if self.lengths is None else self.lengths
+
+    def observed(self) -> Tensor:
+        """Like `values`, False in gaps and padding."""
+        inside = within(self.counts(), self.values.shape[-1])
+        return (inside if self.mask is None else inside & self.mask).expand_as(self.values)
+
+
+def stack(batches: list[Tensor]) -> Tensor:
+    """One above the other, padded with zeros to the widest."""
+    width = max(batch.shape[-1] for batch in batches)
+    return torch.cat([pad(batch, (0, width - batch.shape[-1])) for batch in batches])
+
+
+class Effort(NamedTuple):
+    steps: int  # the most that a pair takes
+    tolerance: float  # the share of its cost that a further step must promise to gain
+
+
+USUAL = Effort(steps=12, tolerance=2e-4)
+POLISHED = Effort(steps=300, tolerance=1e-13)
+"""Callers who pay for float64 expect gradients that match finite differences."""
+
+
+class Options(NamedTuple):
+    """Those of a search."""
+
+    warp: Warp
+    timing: float = 0.0
+    effort: Effort = USUAL
+    skip_gaps: bool = True  # compare only where both curves were observed, and not wherever either was
+    stiffness: Stiffness = Stiffness()
+
+
+class Found(NamedTuple):
+    distances: Tensor  # (pairs,), the roots of the costs; NaN if a sample is not finite, or none was compared
+    theta: Tensor  # (pairs, n_params), which warps the first of a pair onto the second
+    steps: Tensor  # (pairs,), one more than the limit where that came first
+    delays: Tensor  # (pairs, samples), if asked for: φ_θ(t) − t at the second curve's samples
