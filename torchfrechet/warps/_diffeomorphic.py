@@ -29,6 +29,7 @@ class DiffeomorphicWarp(Warp):
         atol: Its absolute tolerance, with the same default.
 
     Example:
+        >>> import torch
         >>> warp = DiffeomorphicWarp(n_basis=4, integrator="rk4")
         >>> warp.map_points([0.0, 0.5, 1.0], torch.full((1, 4), 0.05))
         tensor([[0.0000, 0.5500, 1.0000]])
