@@ -1,6 +1,5 @@
-"""The loss, the distances, k-means and `nearest` beside their DTW counterparts, on one thread. Needs the `bench` extra.
+"""The distances, k-means and `nearest` beside their DTW counterparts, on one thread. Needs the `bench` extra.
 
-python experiments/analysis.py speed
 python experiments/analysis.py neighbours DIR [--most 150]
 python experiments/analysis.py clusters DIR [--most 150] [--seeds 3]
 python experiments/analysis.py nearest DIR [--most 150]
@@ -10,7 +9,6 @@ and `test_labels`. Times are processor times, taken in turn.
 """
 
 import argparse
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -25,10 +23,9 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 from tslearn.clustering import TimeSeriesKMeans
-from tslearn.metrics import SoftDTWLossPyTorch
 from ucr import Split, read_sets, stretch
 
-from torchfrechet import RegistrationLoss, frechet_kmeans, nearest, pairwise_distances
+from torchfrechet import frechet_kmeans, nearest, pairwise_distances
 
 MANY, POOLED_LENGTH = 2000, 128  # sets with fewer curves are pooled for `nearest`, at this length
 
@@ -38,32 +35,10 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.process_time() - start
 
 
-def race(name: str, theirs: Callable[[], object], ours: Callable[[], object], rounds: int = 3) -> None:
-    theirs(), ours()
-    times = [(timed(theirs)[1], statistics.median(timed(ours)[1] for _ in range(3))) for _ in range(rounds)]
-    slow, fast = (1000 * statistics.median(column) for column in zip(*times, strict=True))
-    print(f"| {name} | {slow:.0f} | {fast:.1f} | {statistics.median(a / b for a, b in times):.1f} |", flush=True)
-
-
 def dtw_distances(x: torch.Tensor, y: torch.Tensor, band: float | None = None) -> np.ndarray:
     options = {"block": ((0, len(x)), (len(x), len(x) + len(y))), "window": band and round(band * x.shape[1])}
     flat = dtw.distance_matrix_fast(torch.cat([x, y]).double().numpy(), compact=True, parallel=False, **options)
     return np.reshape(flat, (len(x), len(y)))
-
-
-def both_passes(loss: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> None:
-    loss(x.clone().requires_grad_(), y).mean().backward()
-
-
-def speed() -> None:
-    print("| Task | Theirs, ms | Ours, ms | Ratio |\n|---|---|---|---|")
-    for length in (256, 1024):
-        x, y = draw("normal beat", "noisy", 0, n_curves=64, length=length).curves.float().chunk(2)
-        theirs = partial(both_passes, SoftDTWLossPyTorch(gamma=0.1), x[..., None], y[..., None])
-        race(f"Loss, 32 × {length}", theirs, partial(both_passes, RegistrationLoss(), x, y))
-    for length in (128, 256, 1024):
-        x, y = draw("normal beat", "noisy", 0, n_curves=40, length=length).curves.chunk(2)
-        race(f"Distances, 20 × 20 × {length}", partial(dtw_distances, x, y), partial(pairwise_distances, x, y))
 
 
 def shuffled(count: int) -> torch.Tensor:
@@ -127,18 +102,14 @@ def clusters(folder: Path, most: int, seeds: int) -> Iterator[tuple[str, list[fl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("task", choices=["speed", "neighbours", "clusters", "nearest"])
-    parser.add_argument("folder", type=Path, nargs="?")
+    parser.add_argument("task", choices=["neighbours", "clusters", "nearest"])
+    parser.add_argument("folder", type=Path)
     parser.add_argument("--most", type=int, default=150, help="test curves of each set")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
-    if options.task != "speed" and options.folder is None:
-        parser.error(f"{options.task} needs the folder of UCR sets")
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        if options.task == "speed":
-            speed()
-        elif options.task == "neighbours":
+        if options.task == "neighbours":
             tabulate(["Euclidean", "DTW", "DTW, 10 % band", "Ours"], neighbours(options.folder, options.most))
         elif options.task == "nearest":
             tabulate(["Agreement", "DTW, s", "Ours, s", "Ratio"], searches(options.folder, options.most))

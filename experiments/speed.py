@@ -1,6 +1,8 @@
 """Speed and memory as ratios, from runs taken in turn. Needs the `bench` extra and a quiet Linux machine.
 
-python experiments/speed.py [warp] [mean] [device] [scaling] [growth] [startup]
+python experiments/speed.py [training] [warp] [mean] [device] [scaling] [growth] [startup] [--device cuda]
+
+`--device` is where `training` and `mean` run our code and the small network. Soft-DTW's sweep and DTW run on the CPU.
 """
 
 import argparse
@@ -10,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -20,17 +22,28 @@ from typing import Any
 import numpy as np
 import torch
 from _problems import draw, problems
+from _soft_dtw import soft_dtw as fast_soft_dtw
 from accuracy import dba, error, soft_dtw
+from dtaidistance import dtw
 from scipy.integrate import solve_ivp
 from scipy.ndimage import gaussian_filter1d
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torchdiffeq import odeint_adjoint
 
-from torchfrechet import DiffeomorphicWarp, RandomWarp, frechet_mean, register
+from torchfrechet import (
+    DiffeomorphicWarp,
+    FrechetNorm,
+    RandomWarp,
+    RegistrationLoss,
+    frechet_mean,
+    pairwise_distances,
+    register,
+)
 from torchfrechet.warps import evaluate, field_pieces, locate
 
 Flow = Callable[[Tensor, Tensor], Tensor]
+LOSS_SHAPES = [(32, 1, 24), (32, 1, 96), (32, 1, 256), (32, 1, 1024), (32, 7, 96), (32, 256, 64), (256, 256, 32)]
 HOST_READS = {"_local_scalar_dense", "item", "is_nonzero", "nonzero", "masked_select", "equal", "_unique2", "isin"}
 
 
@@ -38,6 +51,8 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     start = time.perf_counter()
     for _ in range(repeats):
         work()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
     return (time.perf_counter() - start) / repeats
 
 
@@ -118,11 +133,11 @@ def warp() -> None:
         print(f"| {name} | {batch} × {length} | {ratio:.1f} | {1e3 * taken:.2f} | {shown} | {operations} |", flush=True)
 
 
-def mean() -> None:
+def mean(where: torch.device) -> None:
     print("| Mean of 72 × 256 | Time over ours | ms | Error over the oracle's |\n" + "|---" * 4 + "|")
     cases = [truth for _, truth in problems()]
     methods = {
-        "ours": lambda curves: frechet_mean(curves).mean.numpy(),
+        "ours": lambda curves: frechet_mean(torch.from_numpy(curves).to(where)).mean.cpu().numpy(),
         "DBA": dba,
         "soft-DTW": partial(soft_dtw, gamma=1),
     }
@@ -130,10 +145,67 @@ def mean() -> None:
         some = cases[:4] if name == "soft-DTW" else cases
         arrays = [truth.curves.numpy() for truth in some]
         wrong = statistics.geometric_mean(error(method(y), truth) for y, truth in zip(arrays, some, strict=True))
-        runs = [in_turn(partial(method, y), partial(frechet_mean, y), rounds=3, repeats=2) for y in arrays]
+        runs = [in_turn(partial(method, y), partial(methods["ours"], y), rounds=3, repeats=2) for y in arrays]
         ratios, taken = [ratio for ratio, _ in runs], statistics.mean(ratio * ours for ratio, ours in runs)
         spread = f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
         print(f"| {name} | {spread} | {1e3 * taken:.0f} | {wrong:.2f} |", flush=True)
+
+
+def features(count: int, channels: int, length: int, where: torch.device) -> Tensor:
+    """Warped, noisy heartbeats. Further channels are the features that a random network makes of them."""
+    torch.manual_seed(0)
+    beats = draw("normal beat", "strong", 0, count, length).curves.float()[:, None]
+    beats = (beats - beats.mean()) / beats.std()
+    if channels > 1:
+        beats = nn.Conv1d(16, channels, 1)(nn.Conv1d(1, 16, 5, padding=2)(beats).tanh()).detach()
+    return (beats / beats.std()).to(where)
+
+
+def _step(function: Callable[..., Tensor], *curves: Tensor) -> Callable[[], object]:
+    leaves = [one.clone().requires_grad_() for one in curves]
+    return lambda: function(*leaves).square().sum().backward()
+
+
+def _training_races(where: torch.device) -> Iterator[tuple[str, str, Callable[[], object], Callable[[], object]]]:
+    loss = RegistrationLoss(timing=1.0, reduction="none")
+    for count, *shape in LOSS_SHAPES:
+        x, y = features(2 * count, *shape, where).chunk(2)
+        steps = (
+            _step(partial(function, **{name: y}), x) for function, name in ((fast_soft_dtw, "y"), (loss, "target"))
+        )
+        yield f"`RegistrationLoss`, {count} × {shape[0]} × {shape[1]}", "Soft-DTW", *steps
+    for channels in (32, 256):
+        x, y = features(24, channels, 64, where).split([16, 8])
+        theirs = _step(lambda x, y: fast_soft_dtw(x[:, None], y[None]), x, y)
+        ours = _step(partial(pairwise_distances, differentiable=True), x, y)
+        yield f"Distances with gradients, 16 × 8 pairs of {channels} × 64", "Soft-DTW", theirs, ours
+    for count, channels, length in ((32, 1, 256), (256, 1, 96), (32, 12, 500)):
+        layers = nn.Conv1d(channels, 32, 7, padding=3), nn.Conv1d(32, 32, 5, padding=2), nn.Conv1d(32, 1, 3)
+        network = nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), layers[2])
+        x = features(count, channels, length, where)
+        steps = (_step(module.to(where), x) for module in (network, FrechetNorm(channels, length)))
+        yield f"`FrechetNorm`, {count} × {channels} × {length}", "A small CNN", *steps
+    for length in (64, 128, 256, 1024):
+        x = features(40, 1, length, where)
+        theirs = partial(dtw.distance_matrix_fast, x[:, 0].cpu().double().numpy(), parallel=False)
+        yield f"`pairwise_distances`, 40 curves of {length}", "DTW in C", theirs, partial(pairwise_distances, x)
+
+
+def training(where: torch.device) -> None:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    print("| Work | Peer | Theirs, ms | Ours, ms | Ours over theirs |\n" + "|---" * 5 + "|")
+    for work, peer, theirs, ours in _training_races(where):
+        ratio, taken = in_turn(theirs, ours, rounds=3 if work.endswith("1024") else 9, repeats=1)
+        print(f"| {work} | {peer} | {1e3 * ratio * taken:.1f} | {1e3 * taken:.1f} | {1 / ratio:.2g} |", flush=True)
+
+    def on_threads(count: int) -> None:
+        torch.set_num_threads(count)
+        pairwise_distances(curves)
+
+    curves = features(200, 1, 128, torch.device("cpu"))
+    print(f"\nTwo threads over one: {in_turn(partial(on_threads, 1), partial(on_threads, 2), repeats=1)[0]:.2f}")
+    torch.set_num_threads(threads)
 
 
 def _count_torch_path(warp: DiffeomorphicWarp | None) -> list[tuple[int, int]]:
@@ -227,25 +299,29 @@ def startup() -> None:
     for name, code in {"import": timed, "--help": f"{timed}.cli as cli; cli.main(['--help'])"}.items():
         gaps = [float(python("-c", code).split()[-1]) for _ in range(5)]
         print(f"| {name}, beyond `import torch` | {statistics.median(gaps):.2f} |", flush=True)
-    first_mean = "import torch, torchfrechet; torchfrechet.frechet_mean(torch.randn(72, 256).cumsum(1))"
-    with tempfile.TemporaryDirectory() as cache:
-        new, *later = (seconds(partial(python, "-c", first_mean, NUMBA_CACHE_DIR=cache)) for _ in range(4))
-    print(f"| A process that takes its first mean, in a new install | {new:.1f} |")
-    usual = statistics.median(later)
-    print(f"| A later one | {usual:.1f}; the first took {new / usual:.1f} times that |")
+    calls = {"mean": "frechet_mean(x)", "loss": "RegistrationLoss()(x.clone().requires_grad_(), x.flip(0)).backward()"}
+    for name, call in calls.items():
+        code = f"import torch, torchfrechet; x = torch.randn(72, 256).cumsum(1); torchfrechet.{call}"
+        with tempfile.TemporaryDirectory() as cache:
+            new, *later = (seconds(partial(python, "-c", code, NUMBA_CACHE_DIR=cache)) for _ in range(4))
+        print(f"| A process that takes its first {name}, in a new install | {new:.1f} |")
+        usual = statistics.median(later)
+        print(f"| A later one | {usual:.1f}; the first took {new / usual:.1f} times that |")
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (warp, mean, device, scaling, growth, startup)}
+    parts = {part.__name__: part for part in (training, warp, mean, device, scaling, growth, startup)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(parts)}; by default all")
-    chosen = parser.parse_args().parts or list(parts)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    options = parser.parse_args()
+    chosen = options.parts or list(parts)
     if unknown := set(chosen) - set(parts):
         parser.error(f"no part named {', '.join(sorted(unknown))}")
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, on {options.device}")
     for name in chosen:
         print()
-        parts[name]()
+        parts[name](*[options.device] * (name in ("training", "mean")))
 
 
 if __name__ == "__main__":

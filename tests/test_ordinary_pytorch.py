@@ -75,7 +75,7 @@ def test_the_layers_operator_passes_opcheck():
     x, flags = bumps(), torch.ones(6, 2, 1, dtype=torch.bool)
     for weight in (0.0, 5.0):
         batch = x, None, x.amax(-1, keepdim=True), flags, flags[:, 0, 0]
-        arguments = *batch, x[:1].clone(), torch.tensor(weight), 14, False, False, [0.5, 0.03], False
+        arguments = *batch, x[0].clone(), torch.ones(2, 48), torch.tensor(weight), 14, False, False, [0.5, 0.03], False
         torch.library.opcheck(torch.ops.torchfrechet.prepare_norm.default, arguments)
 
 

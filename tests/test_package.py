@@ -17,7 +17,7 @@ PACKAGE = ROOT / "torchfrechet"
 LEVELS = [
     {"_archive", "_checks", "_derivatives", "_version"},
     {"warps"},
-    {"loss", "optim", "smoothing", "simulate", "augment", "_encoder", "_padding"},
+    {"loss", "optim", "smoothing", "simulate", "augment", "_encoder", "_padding", "_resampling"},
     {"_pairs"},
     {"_core"},
     {"averaging", "layer"},

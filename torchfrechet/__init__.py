@@ -1,9 +1,11 @@
 """Align curves in time and average them."""
 
 from ._norm import FrechetNorm
+from ._resampling import invert_positions, resample
 from .analysis import (
     Matches,
     RegistrationLoss,
+    align_midway,
     find_matches,
     frechet_kmeans,
     nearest,
@@ -43,15 +45,18 @@ __all__ = [
     "SplineWarp",
     "TranslationWarp",
     "Warp",
+    "align_midway",
     "find_matches",
     "fourier_smooth",
     "frechet_kmeans",
     "frechet_mean",
+    "invert_positions",
     "nearest",
     "pairwise_distances",
     "principal_components",
     "procrustes_mean",
     "project_zero_sum",
     "register",
+    "resample",
     "wavelet_smooth",
 ]

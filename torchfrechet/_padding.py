@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ._checks import Array, as_mask, as_tensor, at_least_float32, has_values, with_channels
-from .warps import Sampling, TranslationWarp, Warp, as_theta, fill_gaps
+from .warps import Sampling, TranslationWarp, Warp, as_theta, fill_gaps, sample_positions
 
 
 class Padded(NamedTuple):
@@ -81,6 +81,21 @@ def apply_warp(warp: Warp, curves: Tensor, theta: Tensor, lengths: Array | None,
     return (warped if padded.starts is None else _roll(warped, padded.starts)).to(curves.dtype).reshape(curves.shape)
 
 
+def applied_positions(warp: Warp, curves: Tensor, theta: Tensor, lengths: Array | None, mask: Array | None) -> Tensor:
+    """Where `apply_warp` reads each curve, `(batch, width)`, in units of the padded width. Padding stays in place."""
+    sampling, width = warp.sampling, curves.shape[-1]
+    if lengths is None and mask is None:
+        return sample_positions(warp, width, theta)
+    padded = as_padded(curves, lengths, mask)
+    own = warp.carry(_grids(sampling, padded.lengths, padded.curves), theta)
+    index = torch.arange(width, device=curves.device)
+    samples = sampling.fold(own) * _intervals(sampling, padded.lengths)
+    if sampling.periodic:  # what follows a cycle's last sample is its first, and not the padding
+        samples = samples.where(samples < padded.lengths[:, None] - 0.5, 0)
+    moves = (samples - index)[:, None].where(within(padded.lengths, width), 0)
+    return (index + (moves if padded.starts is None else _roll(moves, padded.starts))[:, 0]) / sampling.intervals(width)
+
+
 def warp_padded(warp: Warp, curves: Tensor, lengths: Tensor, theta: Tensor) -> Tensor:
     """What `warp` makes of each curve alone, padded with zeros."""
     if isinstance(warp, TranslationWarp) and warp.periodic:
@@ -134,7 +149,7 @@ def read_padded(sampling: Sampling, curves: Tensor, lengths: Tensor, positions: 
 
 def read_padded_mask(sampling: Sampling, mask: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
     """`sampling.read_mask` of each curve alone."""
-    nearest = (sampling.fold(positions.detach()) * _intervals(sampling, lengths)).round().long()
+    nearest = (sampling.fold(positions.detach().nan_to_num()) * _intervals(sampling, lengths)).round().long()
     return take(mask, nearest % lengths.unsqueeze(1))
 
 

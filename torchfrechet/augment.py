@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import Array, as_curves, at_least_float32, check_number
-from ._padding import apply_warp
+from ._padding import applied_positions, apply_warp
 from .warps import DiffeomorphicWarp, Warp, check_warp
 
 
@@ -33,14 +33,20 @@ class RandomWarp(nn.Module):
     def extra_repr(self) -> str:
         return f"strength={self.strength}"
 
-    def forward(self, curves: Array, lengths: Array | None = None, mask: Array | None = None) -> Tensor:
+    def forward(
+        self, curves: Array, lengths: Array | None = None, mask: Array | None = None, *, return_positions: bool = False
+    ) -> Tensor | tuple[Tensor, Tensor]:
         """Return curves like `curves`, `(batch, length)` or `(batch, channels, length)`. Channels share one warp.
 
-        `lengths` and `mask` mark padding, as for `RegistrationLayer`.
+        `lengths` and `mask` mark padding, as for `RegistrationLayer`. With `return_positions`, also return where each
+        curve was read, `(batch, length)`, so that `resample(labels, positions)` moves the labels along. In a padded
+        batch they are in units of the padded length, and leave the padding in place.
         """
         curves = as_curves(curves, finite=lengths is None and mask is None)
+        like = at_least_float32(curves.new_empty(0))
         if not self.training or self.strength == 0:
-            return curves
-        dtype = at_least_float32(curves).dtype
-        theta = torch.randn(curves.shape[0], self.warp.n_params, dtype=dtype, device=curves.device)
-        return apply_warp(self.warp, curves, self.strength * theta, lengths, mask)
+            grid = self.warp.sampling.grid(curves.shape[-1], like)
+            return (curves, grid.repeat(curves.shape[0], 1)) if return_positions else curves
+        theta = self.strength * torch.randn(curves.shape[0], self.warp.n_params, dtype=like.dtype, device=like.device)
+        warped = apply_warp(self.warp, curves, theta, lengths, mask)
+        return (warped, applied_positions(self.warp, curves, theta, lengths, mask)) if return_positions else warped

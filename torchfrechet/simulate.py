@@ -71,7 +71,8 @@ def deformable_model(
     generator = torch.Generator().manual_seed(seed)
 
     def normal(*size: int) -> Tensor:
-        return torch.randn(size, generator=generator, dtype=torch.float64).to(mean.dtype).to(mean.device)
+        # Drawn on the CPU whatever the default device, so that a seed gives the same curves everywhere
+        return torch.randn(size, generator=generator, dtype=torch.float64, device="cpu").to(mean.dtype).to(mean.device)
 
     theta = spread * normal(n_curves, warp.n_params)
     theta = theta - theta.mean(0) if zero_sum else theta

@@ -12,8 +12,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from ._checks import check_integer
-from .analysis import find_clusters, is_list, pairwise_distances
-from .averaging import Curves, RunningMean, find_wild, frechet_mean, make_problem, register
+from .analysis import find_clusters, pairwise_distances
+from .averaging import Curves, RunningMean, find_wild, frechet_mean, is_list, make_problem, register
 from .warps import SplineWarp, Warp, check_warp
 
 try:

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchfrechet import RegistrationLoss, pairwise_distances
+from torchfrechet import RegistrationLoss, TranslationWarp, align_midway, pairwise_distances
 from torchfrechet.analysis import _distances
 
 
@@ -92,3 +92,42 @@ def test_a_distance_does_not_depend_on_the_lengths_of_the_other_curves(bumps):
 def test_a_matrix_too_large_for_memory_is_refused_before_any_pair_is_solved():
     with pytest.raises(MemoryError, match=r"2,000,000 × 2,000,000.*Use nearest"):
         pairwise_distances(torch.zeros(2_000_000, 2))
+
+
+@pytest.mark.parametrize("warp", [None, TranslationWarp()])
+def test_gradients_reach_both_sets_as_those_of_the_loss_of_each_pair_do(curves, warp, device):
+    x, y = (part.to(device).requires_grad_() for part in curves[:, None].expand(-1, 2, -1).split([2, 3]))
+    weights, loss = torch.randn(2, 3, device=device), RegistrationLoss(warp, 1.0, "none")
+    found = pairwise_distances(x, y, 1.0, warp=warp, differentiable=True)
+    expected = loss(x.repeat_interleave(3, 0), y.repeat(2, 1, 1)).sqrt().view(2, 3)
+    gradients = (torch.autograd.grad(one, (x, y), weights) for one in (found, expected))
+    torch.testing.assert_close(*gradients, rtol=1e-3, atol=1e-6)
+
+
+def test_gradients_within_one_set_match_finite_differences_and_are_finite_between_equal_curves(curves):
+    x, direction = torch.cat([curves, curves[:1]]).double().requires_grad_(), torch.randn(5, 64).double()
+    direction, weights = torch.cat([direction, direction[:1]]), torch.rand(6, 6).double()
+
+    def total(x):
+        return (pairwise_distances(x, timing=1.0, differentiable=True) * weights).sum()
+
+    slope = (torch.autograd.grad(total(x), x)[0] * direction).sum()
+    torch.testing.assert_close(
+        slope, (total(x + 1e-5 * direction) - total(x - 1e-5 * direction)) / 2e-5, rtol=2e-3, atol=0
+    )
+
+
+def test_autograd_keeps_no_copy_of_a_pair():
+    x, y, sizes = torch.randn(16, 4, 64).cumsum(-1).requires_grad_(), torch.randn(16, 4, 64).cumsum(-1), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda one: sizes.append(one.numel()) or one, lambda one: one):
+        pairwise_distances(x, y, differentiable=True)
+    assert max(sizes) == x.numel() and sum(sizes) < 4 * x.numel()
+
+
+@pytest.mark.parametrize("compare", [pairwise_distances, RegistrationLoss(), align_midway])
+def test_channels_last_gets_a_warning_where_the_data_show_it_and_channels_first_gets_none(compare):
+    x, y = torch.randn(2, 4, 64, 50).cumsum(-1)  # 50 samples of 64 channels
+    compare(x, y)
+    compare(torch.randn(4, 64, 50), torch.randn(4, 64, 50))  # white noise shows nothing
+    with pytest.warns(UserWarning, match="read as 50 channels of 64 samples.*transpose"):
+        compare(x.mT, y.mT)

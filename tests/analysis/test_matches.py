@@ -219,3 +219,45 @@ def test_the_pressure_has_a_match_for_each_beat_of_the_ecg(data):
     counts = np.histogram((matches.start + matches.stop).numpy() / 2, beats)[0]
     steady = np.abs(np.diff(beats) / np.median(np.diff(beats)) - 1) < 0.25
     assert steady.sum() > 150 and (counts[steady] == 1).mean() >= 0.98
+
+
+def test_k_gives_the_best_few_in_order_of_time_however_poor():
+    signal, spans = plant([chirp(), chirp(100, 0.3), chirp(70)])
+    signal[slice(*spans[1])] += 0.5 * white(100)
+    assert_found(find_matches(signal, chirp(), k=2), spans[[0, 2]])
+    assert_found(find_matches(signal, chirp(), k=3), spans, within=5)
+    poor = find_matches(white(3000), chirp(), k=7)
+    assert len(poor) == 7 and poor.cost.min() > 0.35 and not len(find_matches(white(3000), chirp()))
+    with pytest.raises(ValueError, match="k must be at least 1"):
+        find_matches(signal, chirp(), k=0)
+
+
+def test_the_best_match_in_a_random_walk_is_found_though_it_does_not_beat_chance(data):
+    with np.load(data / "hard_cases/best_match.npz") as case:
+        assert abs(int(find_matches(case["signal"], case["template"], k=1).start) - case["best"]) <= 5
+
+
+def test_the_gain_is_each_channels_size_over_the_templates():
+    template = np.stack([3 * chirp() + 10, bump(), np.ones(LENGTH)])
+    gains = np.array([[2, 0.5, 1], [0.1, 4, 1]])
+    signal = plant([gain[:, None] * (template - template[:, :1]) for gain in gains], noise=0.003)[0]
+    found = find_matches(signal, template).gain
+    np.testing.assert_allclose(found[:, :2], gains[:, :2], rtol=0.03)
+    assert found[:, 2].isnan().all()
+
+
+@pytest.mark.parametrize("idle", [white, smooth, lambda n: white(n).cumsum(), lambda n: np.full(n, 3.3)])
+@pytest.mark.parametrize("cut_from_signal", [True, False])
+def test_an_idle_channel_costs_no_match(idle, cut_from_signal):
+    signal, spans = plant([chirp(length) for length in (80, 60, 110, 90, 70)])
+    signal = np.stack([signal, idle(len(signal) + 7)[7:]])
+    found = find_matches(signal, signal[:, slice(*spans[0])] if cut_from_signal else np.stack([chirp(), bump()]))
+    assert_found(found, spans, within=3)
+    assert found.aligned.shape == (5, 2, LENGTH)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_channel_whose_shape_occurs_only_at_some_matches_of_another_still_decides(count):
+    second = [np.cos(np.linspace(0, 7 * np.pi, LENGTH)) * (j < count) for j in range(5)]
+    signal, spans = plant([np.stack([chirp(), shape]) for shape in second])
+    assert_found(find_matches(signal, np.stack([chirp(), second[0]])), spans[:count])

@@ -221,3 +221,12 @@ def test_negating_both_curves_changes_nothing(seed, length, family):
     x, y = torch.randn(2, 8, length, generator=torch.Generator().manual_seed(seed)).cumsum(-1)
     loss = RegistrationLoss(family, reduction="none")
     torch.testing.assert_close(loss(-x, -y), loss(x, y), rtol=1e-5, atol=0)
+
+
+def test_gradients_match_finite_differences_where_the_best_warp_is_as_steep_as_it_may_be(bumps):
+    x, y = (bumps([0.35, 0.35]) * torch.tensor([[1], [-1]])).double().requires_grad_(), 2 * bumps([0.6, 0.45]).double()
+    assert 9 * EACH.align(x, y).theta.diff().abs().max() > 1.49
+    direction = torch.randn_like(x)
+    slopes = (torch.autograd.grad(EACH(x, y).sum(), x)[0] * direction).sum(1)
+    expected = (EACH(x + 1e-5 * direction, y) - EACH(x - 1e-5 * direction, y)) / 2e-5
+    torch.testing.assert_close(slopes, expected, rtol=1e-3, atol=0)

@@ -87,3 +87,10 @@ def test_the_band_covers_the_true_mean_even_on_its_flanks(beats):
     covered = ((lower < draws[0].mean) & (draws[0].mean < upper)).float()
     assert 0.92 < covered.mean() < 0.98
     assert covered[:, 58:76].mean() > 0.88
+
+
+def test_autocast_leaves_a_landmarks_error_as_it_is(beats):
+    result = frechet_mean(beats(n_curves=12).curves.float())
+    with torch.autocast("cpu", torch.bfloat16):
+        errors = result.landmark_error([0.4])
+    torch.testing.assert_close(errors, result.landmark_error([0.4]))

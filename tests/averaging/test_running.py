@@ -1,6 +1,7 @@
 import copy
 import io
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -221,3 +222,35 @@ def test_bad_input_is_refused_and_changes_nothing():
         with pytest.raises(error, match=message):
             call()
     assert_close(running.state_dict(), before)
+
+
+def peaks(count, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    centres = 0.5 + 0.03 * torch.randn(count, 1, generator=generator)
+    return torch.exp(-(((torch.linspace(0, 1, 64) - centres) / 0.08) ** 2))
+
+
+@pytest.mark.parametrize(("earlier", "count"), [(0, 12), (12, 12), (12, 1)])
+def test_a_fill_value_stays_out_of_the_mean_with_a_warning(earlier, count):
+    running, spoilt = RunningMean(), peaks(count, 1)
+    if earlier:
+        running.update(peaks(earlier))
+    spoilt[0, 9] = 9.96921e36
+    with pytest.warns(UserWarning, match="as curve 0 does"):
+        running.update(spoilt)
+    assert running.count == earlier + count - 1 and running.mean.abs().max() == pytest.approx(1, abs=0.03)
+
+
+def test_threads_that_share_a_stream_lose_no_batch():
+    running = RunningMean()
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(running.update, [peaks(8, seed) for seed in range(12)]))
+    assert running.count == 96 and running.mean.max() == pytest.approx(1, abs=0.03)
+
+
+def test_a_state_dict_that_lacks_any_key_is_refused():
+    running = RunningMean()
+    running.update(peaks(8))
+    for lost in running.state_dict():
+        with pytest.raises(RuntimeError, match=f"Missing key.*{lost}"):
+            RunningMean().load_state_dict({name: one for name, one in running.state_dict().items() if name != lost})

@@ -116,7 +116,7 @@ def test_a_cut_or_changed_file_is_refused_or_loses_nothing(result, saved, where,
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header: header.update(format_version=2), "format version 2, and .* up to 1: upgrade"),
+        (lambda header: header.update(format_version=3), "format version 3, and .* up to 2: upgrade"),
         (lambda header: header.update(format="cake"), "it holds a cake"),
         (lambda header: header["fields"].pop("mean"), "damaged.*mean"),
         (lambda header: header["fields"]["warp"].update(warp="kernel"), "damaged.*kernel"),

@@ -10,9 +10,13 @@ from torch.nn.functional import layer_norm
 from .._pairs import CurveSet, Options, Stiffness, delays_in_torch, solve_pairs
 from ..averaging import place_on
 
-STIFFNESS = Stiffness(slope=0.5, bend=0.03)
+STIFFNESS = Stiffness(slope=0.2, bend=0.08)
 """A mean of several classes fits none of them well. Without the price of bends the warps would chase that misfit, and
 a network would lose the very shapes that tell the classes apart."""
+
+TREND_REACH, TREND_SHARE = 0.055, 0.8
+"""The search sees each curve less this share of its trend, the mean over so much of the window on either side.
+Curves of different classes differ most in their slow swings, while their sharper waves tell the time."""
 
 LEAST_WEIGHT = 0.05
 """Of a channel whose mean is white noise, where a smooth one has 1."""
@@ -41,17 +45,32 @@ def standardized(curves: Tensor, peaks: Tensor, live: Tensor) -> Tensor:
     return layer_norm(curves / peaks.where(live, math.inf), curves.shape[-1:], eps=torch.finfo(curves.dtype).eps ** 2)
 
 
+def _without_trend(curves: Tensor, periodic: bool) -> Tensor:
+    """Of standardised `curves`, and standardised again."""
+    length = curves.shape[-1]
+    reach = int(TREND_REACH * length + 0.5)
+    index = torch.arange(-reach - 1, length + reach, device=curves.device)
+    sums = curves.index_select(-1, index % length if periodic else index.clamp(0, length - 1)).cumsum(-1)
+    trend = sums[..., 2 * reach + 1 :] - sums[..., :length]
+    return layer_norm(curves.sub(trend, alpha=TREND_SHARE / (2 * reach + 1)), (length,))
+
+
 def align(options: Options, batch: Batch, template: Tensor, curves: Tensor, *, in_torch: bool) -> tuple[Tensor, Tensor]:
     """`curves`, which are the batch's, aligned to `template` whatever their gain and offset; and their delays."""
     mean, sampling = Batch.of(template, None), options.warp.sampling
-    x, y = standardized(curves, batch.peaks, batch.live), standardized(template, mean.peaks, mean.live)
+    # The template is the last row of one batch, which halves the operators that a GPU has to launch
+    both = standardized(
+        *(torch.cat(parts) for parts in ((curves, template), (batch.peaks, mean.peaks), (batch.live, mean.live)))
+    )
+    features = _without_trend(both, sampling.periodic)
     if curves.shape[1] > 1:  # the mean of a channel of mere noise is rough, and should not steer the others
-        weights = (y[..., 1:] * y[..., :-1]).mean(-1, keepdim=True).clamp(min=LEAST_WEIGHT) * mean.live
-        x, y = x * weights, y * weights
+        smoothness = (both[-1, :, 1:] * both[-1, :, :-1]).detach().mean(-1, keepdim=True)
+        features = features * (smoothness.clamp(min=LEAST_WEIGHT) * mean.live)
     # A line across one or two samples is as good as they are, and scattered holes would make the cost rough
     seen = None if batch.seen is None else batch.seen | batch.seen.roll(1, -1) | batch.seen.roll(-1, -1)
     rows = torch.arange(curves.shape[0], device=curves.device)
-    given = options, CurveSet(x, None, seen), CurveSet(y), torch.stack([rows, torch.zeros_like(rows)])
+    x, y = CurveSet(features[:-1], None, seen), CurveSet(features[-1:].detach())
+    given = options, x, y, torch.stack([rows, torch.zeros_like(rows)])
     delays = delays_in_torch(*given) if in_torch else solve_pairs(*given, with_delays=True).delays
     delays = delays.where((batch.live & mean.live).any(1), 0)
     is_compiled = not in_torch and options.warp.uses_kernels(curves) and curves.shape[-1] > 2

@@ -1,5 +1,6 @@
 """The layer: its arguments, its state, and the order of its work."""
 
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -76,7 +77,13 @@ class FrechetNorm(Stream):
         )
 
     def forward(
-        self, x: Array, lengths: Array | None = None, mask: Array | None = None, *, return_displacements: bool = False
+        self,
+        x: Array,
+        lengths: Array | None = None,
+        mask: Array | None = None,
+        *,
+        return_displacements: bool = False,
+        return_positions: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Return the aligned curves, like `x` but on `length` samples.
 
@@ -86,7 +93,11 @@ class FrechetNorm(Stream):
             mask: True where a sample was observed, as for `RegistrationLayer`. Gaps come out bridged.
             return_displacements: Also return `(batch, length)`: how much later than the mean each curve runs at each
                 of its times, in windows. A classifier needs these where timing is the class.
+            return_positions: Instead return where each curve was read, which is those plus the times. With
+                `invert_positions` and `resample` they bring per-sample outputs back to each curve's own time.
         """
+        if return_displacements and return_positions:
+            raise ValueError("return_displacements and return_positions give the same warps: ask for one of them")
         given = as_curves(x, "x", finite=False)
         if with_channels(given).shape[1] != self.channels:
             raise ValueError(f"x must have shape (batch, {self.channels}, samples), got {tuple(given.shape)}")
@@ -95,13 +106,11 @@ class FrechetNorm(Stream):
             template, weights = self._template(batch)
             aligned, delays = self._align(batch, template)
             if weights is not None:
-                found = template, weights, aligned.detach(), delays.detach()
-                for name, value in absorb(
-                    self._state, self.warp, batch, *found, self.half_life, self._is_shared()
-                ).items():
-                    self._state[name].copy_(value)  # `DataParallel` and CUDA graphs keep only what is written in place
+                self._learn(batch, template, weights, aligned.detach(), delays.detach())
         finite = batch.finite[:, None]
         aligned = aligned.where(finite[..., None], torch.nan).view(*given.shape[:-1], self.length).to(given.dtype)
+        if return_positions:  # half precision could not tell the samples apart
+            return aligned, (self.warp.sampling.grid(self.length, delays) + delays).where(finite, torch.nan)
         return (aligned, delays.where(finite, torch.nan).to(given.dtype)) if return_displacements else aligned
 
     def _align(self, batch: Batch, template: Tensor) -> tuple[Tensor, ...]:
@@ -109,9 +118,8 @@ class FrechetNorm(Stream):
         if self._has_first_format or batch.curves.dtype != torch.float64:
             effort = effort._replace(steps=self.iterations)
         options = Options(self.warp, effort=effort, stiffness=STIFFNESS)
-        if (
-            self._has_first_format
-        ):  # its search is no graph of tensor operations, so a compiled model runs it as it stands
+        if self._has_first_format:
+            # That search is no graph of tensor operations, so a compiled model runs it as it stands
             released = torch.compiler.disable(align_as_released) if torch.compiler.is_compiling() else align_as_released
             return released(options, batch, template)
         fast, slow = (partial(align, options, batch, template, in_torch=way) for way in (False, True))
@@ -122,7 +130,7 @@ class FrechetNorm(Stream):
         if lengths is None and mask is None:
             curves = with_channels(x)
             if curves.shape[-1] != self.length:
-                # Stretching may skip a sample, and a gradient through NaN would be NaN
+                # Stretching may skip the very sample that is not finite
                 sound = curves.isfinite()
                 curves = self.warp.sampling.stretch(curves.where(sound, 0), self.length)
                 curves = curves.where(sound.flatten(1).all(1)[:, None, None], torch.nan)
@@ -136,14 +144,19 @@ class FrechetNorm(Stream):
         is_eager = self.training and has_values(batch.curves)
         if is_eager and is_recomputing():
             return self._recent.recall(batch.curves), None
-        template = bridged(state["total"], state["coverage"]).to(batch.curves.dtype)
         if not self.training:
-            return template, None
+            return bridged(state["total"], state["coverage"]).to(batch.curves.dtype), None
         options = spline_options(Options(self.warp, stiffness=STIFFNESS))
-        template, weights = prepare(options, batch, template, state["timed_weight"], self._is_shared())
+        template, weights = prepare(options, batch, state, self._is_shared())
         if is_eager:
             self._recent.remember(batch.curves, template)
         return template, weights
+
+    def _learn(self, batch: Batch, *found: Tensor) -> None:
+        with nullcontext() if torch.compiler.is_compiling() else self._lock:
+            state = absorb(self._state, self.warp, self.half_life, self._is_shared(), batch, *found)
+            for name, value in state.items():
+                self._state[name].copy_(value)  # `DataParallel` and CUDA graphs keep only what is written in place
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *others: Any) -> None:
         super()._load_from_state_dict(state_dict, prefix, *others)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import ratio
 from .._pairs import CurveSet, Options, Stiffness, solve_pairs
-from ..averaging import agree, sum_over_processes, warn_of_wild, wild_curves
+from ..averaging import agree, bridged, sum_over_processes, warn_of_wild, wild_curves
 from ..warps import SplineWarp, Warp
 from .aligning import Batch, align, standardized
 
@@ -18,13 +18,13 @@ EXAMPLES, FIRST_ROUNDS = 16, 3
 def absorb(
     state: dict[str, Tensor],
     warp: Warp,
+    half_life: float | None,
+    is_shared: bool,
     batch: Batch,
     template: Tensor,
     weights: Tensor,
     aligned: Tensor,
     delays: Tensor,
-    half_life: float | None,
-    is_shared: bool,
 ) -> dict[str, Tensor]:
     """The layer's `state` once the `aligned` curves have joined its mean, `template`, with these `weights`."""
     new = _sums(warp, batch, weights, aligned, delays)
@@ -33,7 +33,8 @@ def absorb(
     kept = 1.0 if half_life is None else torch.exp2(new["weight"] / -half_life)
     earlier, timed_weight = state["weight"] * kept, state["timed_weight"] * kept + new["timed_weight"]
     weight, coverage = earlier + new["weight"], torch.addcmul(new["coverage"], state["coverage"], earlier)
-    mean = template + ratio(new["total"] - template * new["coverage"], coverage)
+    total = torch.addcmul(new["total"], state["total"], earlier)
+    mean = (total / coverage).where(coverage > 0, template)  # which bridges the gaps
     mean, coverage = _recentred(warp, mean, ratio(coverage, weight)[None], ratio(new["delays"], timed_weight))
     return {"total": (mean * coverage)[0], "coverage": coverage[0], "weight": weight, "timed_weight": timed_weight}
 
@@ -58,30 +59,29 @@ def _recentred(warp: Warp, mean: Tensor, coverage: Tensor, drift: Tensor) -> tup
     return warp.sample(mean, positions), warp.sampling.read_mask(coverage, positions)
 
 
-def prepare(
-    options: Options, batch: Batch, template: Tensor, timed_weight: Tensor, is_shared: bool
-) -> tuple[Tensor, Tensor]:
+def prepare(options: Options, batch: Batch, state: dict[str, Tensor], is_shared: bool) -> tuple[Tensor, Tensor]:
     """The template for a training batch, and the weight of each curve in the mean. `options` hold a `SplineWarp`.
 
-    These are the layer's only decisions on values. As an operator they stay out of a compiled graph's way.
+    These are the layer's only decisions on values, and its one read by the host. Within an operator they do not break
+    a compiled graph.
     """
     warp = options.warp
     family = warp.n_params, bool(warp.periodic), not warp.straight_modes, list(options.stiffness)
-    given = batch.curves.detach(), *batch[1:], template, timed_weight
+    given = batch.curves.detach(), *batch[1:], state["total"], state["coverage"], state["timed_weight"]
     return torch.ops.torchfrechet.prepare_norm(*given, *family, is_shared)
 
 
 def _prepare(*arguments: Any) -> tuple[Tensor, Tensor]:
-    *parts, template, timed_weight, n_basis, periodic, fixed_ends, stiffness, is_shared = arguments
-    batch = Batch(*parts)
+    *parts, total, coverage, timed_weight, n_basis, periodic, fixed_ends, stiffness, is_shared = arguments
+    batch, mean = Batch(*parts), ratio(total, coverage)[None]
     peaks = batch.peaks.amax((1, 2))
-    wild = wild_curves(peaks, template)
-    weights = (batch.finite & ~wild).to(template.dtype)
-    has_mean, has_wild = torch.stack([timed_weight > 0, wild.any()]).tolist()
+    wild = wild_curves(peaks, mean)
+    weights = (batch.finite & ~wild).to(peaks.dtype)
+    has_mean, has_wild, is_whole = torch.stack([timed_weight > 0, wild.any(), coverage.all()]).tolist()
     if has_wild:
         warn_of_wild(wild, peaks, "they stay out of the mean")
     if has_mean:
-        return template.clone(), weights
+        return (mean if is_whole else bridged(total, coverage)).to(peaks.dtype), weights
     warp = SplineWarp(n_basis, periodic=periodic, fixed_ends=fixed_ends)
     first = _first_mean(Options(warp, stiffness=Stiffness(*stiffness)), batch, weights)
     if is_shared:
@@ -107,9 +107,9 @@ def _first_mean(options: Options, batch: Batch, weights: Tensor) -> Tensor:
 
 _library = torch.library.Library("torchfrechet", "FRAGMENT")
 _library.define(
-    "prepare_norm(Tensor curves, Tensor? seen, Tensor peaks, Tensor live, Tensor finite, Tensor template, "
-    "Tensor timed_weight, int n_basis, bool periodic, bool fixed_ends, float[] stiffness, bool is_shared) "
-    "-> (Tensor, Tensor)",
+    "prepare_norm(Tensor curves, Tensor? seen, Tensor peaks, Tensor live, Tensor finite, Tensor total, "
+    "Tensor coverage, Tensor timed_weight, int n_basis, bool periodic, bool fixed_ends, float[] stiffness, "
+    "bool is_shared) -> (Tensor, Tensor)",
     tags=[tag for name, tag in torch.Tag.__members__.items() if name == "cudagraph_unsafe"],
 )
 _library.impl("prepare_norm", _prepare, "CompositeExplicitAutograd")

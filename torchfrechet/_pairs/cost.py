@@ -14,6 +14,9 @@ from .gradient import NEWTON_MARGIN
 from .problem import CurveSet, Options, stack
 from .search import RIGID
 
+MORE_STEPS = 3
+"""For second derivatives. One would do for a spline, but the curvature leaves out how a flow itself bends with θ."""
+
 RIDGE = 1e-5
 """Of the mean curvature. It holds parameters that neither the curves nor the penalty determine."""
 
@@ -91,7 +94,7 @@ class BothWays:
         is_positive = torch.linalg.cholesky_ex(curvature + NEWTON_MARGIN * omitted).info == 0
         curvature = curvature + omitted * is_positive[:, None, None]
         change = newton_step(gradient - settled, curvature)
-        if order == 2:
+        for _ in range(MORE_STEPS if order == 2 else 0):
             gradient = self.expand(theta + change, *self.linearize(theta + change), 1)[1]
             change = change + newton_step(gradient - settled, curvature)
         return change

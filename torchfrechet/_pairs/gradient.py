@@ -35,7 +35,7 @@ from .curves import (
     whole,
 )
 from .search import price_of
-from .steps import BENDING, DOWNHILL, RIVAL, STEP, TRIAL, Family, assemble, roughness, solve, spread
+from .steps import BENDING, DOWNHILL, RIVAL, STEP, TRIAL, Family, add_barrier, assemble, roughness, solve, spread
 
 NEWTON_MARGIN = 1.1
 """The errors' own curvature joins Gauss-Newton's only if the matrix would stay positive with so many times as much. A
@@ -110,6 +110,7 @@ def _errors(table: Floats, spot: tuple, channel: int, layout: Layout) -> tuple[A
 def _through_warp(
     grad: Floats,
     theta: Floats,
+    factor: float,
     table: Floats,
     pair: Pair,
     family: Family,
@@ -145,6 +146,7 @@ def _through_warp(
             nodes[CURVATURE, i] += (wanted - share) * nodes[SECOND_ORDER, i]
         share = wanted
         assemble(nodes, family, pair[2], periodic, weights, matrix, vectors)
+        add_barrier(theta, family, periodic, weights[1], matrix)
         for k in range(len(matrix)):
             vectors[RIVAL, k] = vectors[STEP, k] if task == 2 else 0
             vectors[DOWNHILL, k] = vectors[TRIAL if task == 2 else BENDING, k]
@@ -153,10 +155,9 @@ def _through_warp(
 
     # The misfit and the factor on it vary together. At the minimum, and with no price of timing, that takes
     # 4 D (Pθ)(Pθ)ᵀ / (1 + θᵀPθ) from the banded matrix, which Sherman and Morrison's formula allows for
-    along, factor = 0.0, 1.0
+    along = 0.0
     for k in range(len(matrix)):
         along += vectors[STEP, k] * vectors[BENDING, k]
-        factor += theta[k] * vectors[BENDING, k]
     coupling = 4 * weights[1] / factor
     boost = coupling * along / (1 - coupling * own) if NEWTON_MARGIN * coupling * own < 1 else 0.0
     for k in range(len(matrix)):
@@ -228,7 +229,7 @@ def pull_back(
     Curve i is in the pairs `order[bounds[i] : bounds[i + 1]]`. One thread has all of them, so no sum is raced for.
     """
     table, nodes, taps, vectors = tables[worker], all_nodes[worker], all_taps[worker], all_vectors[worker]
-    (channels, periodic, _), (_, _, penalty, _), sums = unpack(layout), family, table[len(table) - 1]
+    (channels, periodic, _), sums = unpack(layout), table[len(table) - 1]
     for curve in range(first, stop):
         for place in range(bounds[curve], bounds[curve + 1]):
             number = order[place]
@@ -241,14 +242,17 @@ def pull_back(
             misfit, counted = compare(table, pair, nodes, taps, layout)
             if not counted:
                 continue
-            scale = (1 + roughness(thetas[number], penalty, periodic, vectors[BENDING])) / counted
+            factor = 1 + roughness(thetas[number], family, periodic, vectors[BENDING])
+            scale = factor / counted
             # At 0 a distance has a kink, and 0 is one of its slopes there
             on_errors = grad_distances[number] * scale * (unit / distances[number]) if distances[number] > 0 else 0.0
             on_field = 0.0
             if grad_delays is not None and grad_delays.shape[1]:
                 weights = scale, misfit, price_of(timing, unit) / (pair[2] + 1 - periodic)
                 work = nodes, taps, matrices[worker], vectors
-                along = _through_warp(grad_delays[number], thetas[number], table, pair, family, weights, work, layout)
+                along = _through_warp(
+                    grad_delays[number], thetas[number], factor, table, pair, family, weights, work, layout
+                )
                 on_errors, on_field = on_errors - 2 * along / (counted * unit), -scale / unit
             _deposit(side, table, pair, nodes, (on_errors, on_field), taps, layout)
             for k in range((pair[side] + 1 - periodic) * channels):

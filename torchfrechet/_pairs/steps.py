@@ -28,6 +28,11 @@ BAND = 3
 RIDGE = 1e-6
 """Of the mean curvature. It holds parameters that neither the curves nor the penalty determine."""
 
+STEEP, BARRIER = 1.5, 30.0
+"""At a slope of 2 the field would fold the warp, and well before that a spike could hide between two nodes. Beyond the
+first slope, the factor on D gains the second times the squared excess. Were the steps merely cut off, they would stall
+short of the minimum, where the gradient is wrong."""
+
 LEAST_SIZE, MOST_SIZE = 0.1, 3.0
 """A step's size is the last one's best, judged by a parabola. It shrinks by at most the first, and stays below the
 second. Gauss-Newton takes the slopes of noise for curvature, and its full steps would creep on noisy curves."""
@@ -68,18 +73,55 @@ def first_column(row: int, size: int, periodic: int) -> int:
     return 0 if row < BAND or (periodic and row >= size - BAND) else row - BAND
 
 
+@portable_inline
+def _rise(theta: Floats, i: int, fixed: bool, periodic: int) -> tuple[float, float]:
+    """The slope of the field from parameter i − 1 to i, which bounds v′ there; and how far it passes ±`STEEP`.
+
+    Beyond a fixed end the field is 0, and beyond a free one it is level.
+    """
+    size = len(theta)
+    before = theta[i - 1] if i or periodic else 0.0 if fixed else theta[0]
+    after = theta[i] if i < size else 0.0 if fixed else before
+    rise = (after - before) * (size + 1 if fixed else size - 1 + periodic)
+    return rise, rise - clip(rise, -STEEP, STEEP)
+
+
 @portable
-def roughness(theta: Floats, penalty: Floats, periodic: int, bending: Floats) -> float:
-    """θᵀPθ. Pθ is left in `bending`."""
+def roughness(theta: Floats, family: Family, periodic: int, bending: Floats) -> float:
+    """θᵀPθ, plus the barrier against folding. Half the gradient of both is left in `bending`."""
+    (pieces, _, penalty, fixed), size = family, len(theta)
     total = 0.0
-    for i in range(len(theta)):
+    for i in range(size):
         bending[i] = penalty[i, i] * theta[i]
-        for j in range(first_column(i, len(theta), periodic), i):
+        for j in range(first_column(i, size, periodic), i):
             bending[i] += penalty[i, at(j)] * theta[at(j)]
             bending[at(j)] += penalty[i, at(j)] * theta[i]
-    for i in range(len(theta)):
+    for i in range(size):
         total += bending[i] * theta[i]
+    for i in range(size + 1):
+        _, excess = _rise(theta, i, fixed, periodic)
+        if excess:
+            total += BARRIER * excess * excess
+            if i < size:
+                bending[i] += BARRIER * excess * len(pieces)
+            if i or periodic:
+                bending[i - 1] -= BARRIER * excess * len(pieces)
     return total
+
+
+@portable
+def add_barrier(theta: Floats, family: Family, periodic: int, misfit: float, matrix: Floats) -> None:
+    """Its part of the curvature, where it has been reached."""
+    (pieces, _, _, fixed), size = family, len(theta)
+    weight = misfit * BARRIER * len(pieces) ** 2
+    for i in range(size + 1):
+        if _rise(theta, i, fixed, periodic)[1]:
+            if i < size:
+                matrix[i, i] += weight
+            if i or periodic:
+                matrix[i - 1, i - 1] += weight
+            if i < size and (i or periodic):
+                matrix[i if i else size - 1, i - 1 if i else 0] -= weight
 
 
 @portable
@@ -168,12 +210,10 @@ def keep_increasing(theta: Floats, fixed: bool, periodic: int) -> None:
     """Scale down the bends of a field so steep that it would fold the warp. A shift stays as it is."""
     size = len(theta)
     shift = steepest = 0.0
-    before = 0.0 if fixed else theta[-periodic]
-    for i in range(size + fixed):
-        value = theta[i] if i < size else 0.0
-        steepest, before = clip(abs(value - before), steepest, math.inf), value
-        shift += 0.0 if fixed else value / size
-    excess = steepest * (size + 1 if fixed else size - 1 + periodic) / MOST_STRAIN
+    for i in range(size + 1):
+        steepest = clip(abs(_rise(theta, i, fixed, periodic)[0]), steepest, math.inf)
+        shift += 0.0 if fixed or i == size else theta[i] / size
+    excess = steepest / MOST_STRAIN
     if excess > 1:
         for i in range(size):
             theta[i] = shift + (theta[i] - shift) / excess
@@ -194,7 +234,7 @@ def descend(
 
     `effort` is that limit; and the share of the cost, and the amount, below which a step's promised gain ends the run.
     """
-    (_, periodic, _), (_, _, penalty, fixed) = unpack(layout), family
+    (_, periodic, _), (_, _, _, fixed) = unpack(layout), family
     (limit, share, least), (nodes, taps, matrix, vectors) = effort, work
     trial, price = vectors[TRIAL], timing / (pair[2] + 1 - periodic)
     cost, size, gain = math.inf, 0.0, 0.0
@@ -203,7 +243,7 @@ def descend(
     for taken in range(int(limit) + 1):
         moved = spread(trial, family, pair[2], periodic, nodes[MOVE])
         misfit, counted = compare(table, pair, nodes, taps, layout)
-        factor = 1 + roughness(trial, penalty, periodic, vectors[BENDING])
+        factor = 1 + roughness(trial, family, periodic, vectors[BENDING])
         found = misfit * factor + timing * moved
         if taken:
             # The parabola with the promised slope that passes through what was found is least at `size / overshoot`
@@ -218,6 +258,7 @@ def descend(
             if taken == limit and not share:
                 break
             assemble(nodes, family, pair[2], periodic, (factor / counted, misfit, price), matrix, vectors)
+            add_barrier(theta, family, periodic, misfit, matrix)
             gain = solve(matrix, periodic, vectors)
         if not size * gain > share * cost + least:
             return cost, taken

@@ -2,16 +2,17 @@
 
 from ._components import principal_components
 from ._distances import pairwise_distances
-from ._input import is_list as is_list
 from ._kmeans import find_clusters as find_clusters
 from ._kmeans import frechet_kmeans
 from ._loss import RegistrationLoss
 from ._matches import Matches, find_matches
+from ._midway import align_midway
 from ._nearest import nearest
 
 __all__ = [
     "Matches",
     "RegistrationLoss",
+    "align_midway",
     "find_matches",
     "frechet_kmeans",
     "nearest",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import as_curves, as_mask, as_real, as_tensor, at_least_float32, check_finite, has_values, with_channels
 from .._pairs import CurveSet, stack
-from ..averaging import TRANSPOSE, Curves, looks_transposed
+from ..averaging import TRANSPOSE, Curves, is_list, looks_transposed
 from ..warps import fill_gaps
 
 
@@ -44,11 +44,6 @@ def as_batch(curves: Curves, mask: Curves | None, name: str, mask_name: str, *, 
         warn_of_layout(batch, name, stacklevel=5)
     lengths = None if len(values) == 1 else torch.tensor([part.shape[-1] for part in values], device=batch.device)
     return CurveSet(batch, lengths, None if all(has_values(part) and part.all() for part in seen) else stack(seen))
-
-
-def is_list(curves: object) -> bool:
-    """Whether `curves` come one by one, and so may differ in length."""
-    return isinstance(curves, list | tuple) and bool(curves) and all(hasattr(curve, "__len__") for curve in curves)
 
 
 def warn_if_gradient(curves: Tensor, name: str, stacklevel: int) -> None:

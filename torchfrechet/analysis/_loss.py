@@ -103,7 +103,10 @@ class RegistrationLoss(nn.Module):
         with torch.autocast(found.theta.device.type, enabled=False):
             (curves, seen), targets = (_stretched(one, self.warp, paired.shape[-1]) for one in (paired.x, paired.y))
             problem = replace(make_problem(curves.reshape(paired.shape), self.warp, None), mask=seen)
-            return as_alignment(problem, solution, Templates(*targets))
+            result = as_alignment(problem, solution, Templates(*targets))
+        if paired.x.lengths is None:
+            return result
+        return replace(result, lengths=paired.x.lengths.clone(), padded_length=paired.x.values.shape[-1])
 
 
 def search_paired(warp: Warp, timing: float, paired: Paired) -> Found:

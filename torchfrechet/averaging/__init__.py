@@ -8,6 +8,7 @@ from ._finish import finish as finish
 from ._input import TRANSPOSE as TRANSPOSE
 from ._input import Curves as Curves
 from ._input import gather_curves as gather_curves
+from ._input import is_list as is_list
 from ._input import looks_transposed as looks_transposed
 from ._input import make_problem as make_problem
 from ._problem import Problem as Problem

@@ -94,8 +94,8 @@ def gather_curves(
     Without `time`, curves in a list are stretched to the longest.
     """
     times = None
-    if isinstance(curves, list | tuple) and curves and all(hasattr(curve, "__len__") for curve in curves):
-        rows = _rows(curves, mask)
+    if is_list(curves):
+        rows = _rows(curves, mask)  # type: ignore[arg-type]
         lengths = [row.shape[-1] for row, _ in rows]
         curves, mask = _stack(rows, sampling, stretch=time is None)
     else:
@@ -108,6 +108,11 @@ def gather_curves(
         times = as_times(time, lengths, curves)
         curves, observed = resample(curves, observed, times)
     return curves, None if observed is None or observed.all() else observed, times
+
+
+def is_list(curves: object) -> bool:
+    """Whether `curves` come one by one, and so may differ in length."""
+    return isinstance(curves, list | tuple) and bool(curves) and all(hasattr(curve, "__len__") for curve in curves)
 
 
 def _as_curves(curves: Array) -> Tensor:

@@ -10,11 +10,13 @@ import numpy
 import torch
 from torch import Tensor
 
-from .._checks import Array, as_real, at_least_float32, check_number, with_channels
+from .._checks import Array, as_real, at_least_float32, check_choice, check_number, with_channels
 from .._core import Groups
+from .._resampling import MODES
 from ..warps import Warp, fill_gaps, interpolate
+from ._applying import apply_positions
 from ._band import half_band
-from ._input import Curves, gather_curves
+from ._input import Curves
 from ._misaligned import find_misaligned
 from ._problem import Problem
 from ._storage import load_alignment, save_fields
@@ -61,6 +63,8 @@ class Alignment:
         covariance: `(batch, n_params, n_params)`, of the errors in `theta`. NaN for a flat curve, and None from the
             paper's methods.
         given_time: What `time=` gave, `(1 or batch, samples)`, with NaN beyond a curve's end.
+        lengths: `(batch,)`, the samples of each curve, if they came padded to `RegistrationLoss.align`.
+        padded_length: The length that they were padded to.
     """
 
     mean: Tensor
@@ -79,6 +83,8 @@ class Alignment:
     labels: tuple[Hashable, ...] | None = None
     covariance: Tensor | None = None
     given_time: Tensor | None = None
+    lengths: Tensor | None = None
+    padded_length: int | None = None
 
     def __post_init__(self) -> None:
         if self.misaligned is None:
@@ -113,35 +119,42 @@ class Alignment:
         """`(batch,)`, the greatest slope of each curve's `positions`. Above 1, aligning squeezes the curve."""
         return self.positions.diff().amax(-1) * self.warp.sampling.intervals(self.positions.shape[-1])
 
-    def apply(self, curves: Curves, *, mask: Curves | None = None, time: Curves | None = None) -> Tensor:
-        """Align other channels of the same curves with these warps.
+    def apply(
+        self,
+        curves: Curves,
+        *,
+        mask: Curves | None = None,
+        time: Curves | None = None,
+        lengths: Array | None = None,
+        mode: str = "cubic",
+    ) -> Tensor:
+        """Align other channels of the same curves, or their labels, with these warps.
 
         Args:
             curves: `(batch, length)` or `(batch, channels, length)`, or a list. They span the same window, at any rate.
             mask: True where a sample was observed, as for `frechet_mean`.
             time: Of their samples, over the same window. By default the first `time=`, if they have as many.
+            lengths: `(batch,)`, the samples of each curve in a padded batch, which comes out stretched over its
+                padding. By default this result's `lengths`, if the batch is padded to the same length.
+            mode: As for `resample`. For classes use `"nearest"`, which keeps their dtype unless a mask brings NaN.
 
         Returns:
             A tensor like `curves`, or with uneven times on an even grid; differentiable in them, and NaN where masked.
         """
-        curves, observed, times = gather_curves(
-            curves, mask, self.warp.sampling, self._time_of(curves) if time is None else time
-        )
-        if times is not None:
-            ends = self._in_windows(torch.stack(extent(times))) - self._grids()[0, [0, -1]]
-            if ends.abs().max() > 0.5 / self.positions.shape[-1]:
-                raise ValueError(
-                    f"time must span the window, {self._window()}, got {times[:, 0].min():g} to {extent(times)[1]:g}"
-                )
-        if len(curves) != len(self.positions):
-            raise ValueError(f"curves must be the {len(self.positions)} that were aligned, got {tuple(curves.shape)}")
-        values = at_least_float32(with_channels(curves))
-        grid = self.warp.sampling.grid(curves.shape[-1], self.positions).expand(len(curves), -1)
-        positions = interpolate(grid, self._grids(), self.positions).to(values)
-        aligned = self.warp.read(values if observed is None else fill_gaps(values, observed), positions)
-        if observed is not None:
-            aligned = aligned.where(self.warp.sampling.read_mask(observed, positions), torch.nan)
-        return aligned.to(curves.dtype).reshape(curves.shape)
+        check_choice("mode", mode, MODES)
+        time = self._time_of(curves) if time is None else time
+        if lengths is None and time is None and getattr(curves, "shape", (0,))[-1:] == (self.padded_length,):
+            lengths = self.lengths
+        if lengths is not None and time is not None:
+            raise ValueError("lengths belongs to evenly sampled curves: with time=, pass the curves as a list")
+        return apply_positions(self.warp, self.positions, curves, mask, time, lengths, mode, self._check_times)
+
+    def _check_times(self, times: Tensor) -> None:
+        ends = self._in_windows(torch.stack(extent(times))) - self._grids()[0, [0, -1]]
+        if ends.abs().max() > 0.5 / self.positions.shape[-1]:
+            raise ValueError(
+                f"time must span the window, {self._window()}, got {times[:, 0].min():g} to {extent(times)[1]:g}"
+            )
 
     def to_curve_time(self, points: Array) -> Tensor:
         """Carry landmarks on the mean, `(m,)` or `(batch, m)`, to each curve's own time, `(batch, m)`.
@@ -163,8 +176,9 @@ class Alignment:
         if self.covariance is None:
             raise ValueError("landmark_error needs a result of frechet_mean's default method or of register")
         theta, points = self.theta.detach(), self._as_points(points).detach()
-        jacobian = self.warp.linearize(self.warp.sampling.fold(points).contiguous(), -theta)[1]
-        errors = _WIDENING * ((self.covariance @ jacobian) * jacobian).sum(1).clamp(min=0).sqrt()
+        with torch.autocast(theta.device.type, enabled=False):
+            jacobian = self.warp.linearize(self.warp.sampling.fold(points).contiguous(), -theta)[1]
+            errors = _WIDENING * ((self.covariance @ jacobian) * jacobian).sum(1).clamp(min=0).sqrt()
         return errors if self.given_time is None else errors * self._span()[1]
 
     def confidence_band(self, level: float = 0.95, *, timing: bool = True) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,20 @@ from ._stream import (
     moved,
     one_group,
 )
+from ._wild import find_wild
+
+MODEL_SUMS = (
+    "concentration",
+    "level",
+    "posterior",
+    "prior",
+    "profile",
+    "scatter",
+    "seen",
+    "spectrum",
+    "template",
+    "weight",
+)
 
 MERGE_ITERATIONS = 8
 """That align one mean to another. Means have little noise to line up."""
@@ -71,18 +85,25 @@ class RunningMean(Stream):
 
     @torch.no_grad()
     def update(self, curves: Curves, *, mask: Curves | None = None, weights: Array | None = None) -> None:
-        """Take in a batch. One that is refused changes nothing.
+        """Take in a batch. One that is refused changes nothing. A curve with a fill value stays out, with a warning.
 
         Args:
             curves: As for `frechet_mean`. Those of another length than the first batch's span the same window.
             mask: As for `frechet_mean`.
             weights: `(batch,)`, not negative, and on one scale for all batches; by default ones.
         """
+        with self._lock:
+            self._update(curves, mask, weights)
+
+    def _update(self, curves: Curves, mask: Curves | None, weights: Array | None) -> None:
         warp = self.family
         problem = make_problem(curves, warp, mask, weights)
         values, seen, shape = problem.curves, problem.mask, problem.given.shape[1:]
         masses = values.new_ones(len(values)) if weights is None else as_real("weights", weights).to(values)
-        masses = masses * (problem.groups.weights > 0)
+        mean = bridged(self._state["total"], self._state["coverage"]).to(values) if "total" in self._state else None
+        counted = (problem.groups.weights > 0)[:, None, None]
+        counted = counted & ~find_wild(values * counted, "they stay out of the mean", mean)[:, None, None]
+        values, masses = values * counted, masses * counted.flatten()
         if "total" not in self._state:
             self.to(values.device)
             self._keep(self._agree(empty_summary(values.new_empty(shape)), masses.sum()))
@@ -104,17 +125,24 @@ class RunningMean(Stream):
         """Take in all that `other` has seen, and leave it as it is. Nothing is forgotten. Returns `self`."""
         if not isinstance(other, RunningMean):
             raise TypeError(f"other must be a RunningMean, got {type(other).__name__}")
-        self._check_family(other._state)
-        if "total" not in other._state:
-            return self
+        with other._lock:
+            state = dict(other._state)
+        with self._lock:
+            self._merge(state)
+        return self
+
+    def _merge(self, state: Summary) -> None:
+        self._check_family(state)
+        if "total" not in state:
+            return
         if "total" not in self._state:
-            self._keep(other._state)
-            return self
+            self._keep(state)
+            return
         like = self._state["total"]
-        if like.shape != other._state["total"].shape:
-            shapes = f"{tuple(like.shape)} and {tuple(other._state['total'].shape)}"
+        if like.shape != state["total"].shape:
+            shapes = f"{tuple(like.shape)} and {tuple(state['total'].shape)}"
             raise ValueError(f"only means of one shape can be merged, got {shapes}")
-        theirs = {name: one.to(like if one.is_floating_point() else like.device) for name, one in other._state.items()}
+        theirs = {name: one.to(like if one.is_floating_point() else like.device) for name, one in state.items()}
         light, heavy = sorted([theirs, dict(self._state)], key=lambda summary: float(summary["timed_weight"]))
         if "kind" in light and not torch.equal(light["kind"], heavy["kind"]):
             light = {name: value for name, value in light.items() if not name.startswith(MODEL)}
@@ -127,7 +155,6 @@ class RunningMean(Stream):
                 seen = ((light["coverage"] > 0) & (heavy["coverage"] > 0)).view_as(mean)
                 positions = place_on(mean, template, warp, MERGE_ITERATIONS, seen)
             self._keep(join(warp, heavy, moved(warp, light, positions) | {"drift": positions - grid}))
-        return self
 
     def _family(self, state: Summary) -> Warp:
         if self.warp is not None:
@@ -161,10 +188,23 @@ class RunningMean(Stream):
         if "version" in own:
             self._check_version(own["version"])
             self._check_family(own)
+            if missing := _keys_like(own) - own.keys():  # half a mean is none, even without `strict`
+                raise RuntimeError(
+                    f"Missing key(s) in state_dict: {', '.join(prefix + name for name in sorted(missing))}"
+                )
             device = self._state["version"].device
             self._state.clear()
             self._keep({name: value.to(device) for name, value in own.items()})
         super()._load_from_state_dict(state_dict, prefix, *others)
+
+
+def _keys_like(state: Summary) -> set[str]:
+    """All that a mean holds which has these entries: nothing yet, flat curves alone, or a model too."""
+    has_model = any(name == "kind" or name.startswith(MODEL) for name in state)
+    sums = {"total", "coverage", "weight", "timed_weight"}
+    return (
+        sums | {"kind", *(MODEL + name for name in MODEL_SUMS)} if has_model else sums if sums & state.keys() else set()
+    )
 
 
 def _model_of(summary: Summary) -> Summary:

@@ -16,16 +16,21 @@ from ..warps import Warp, check_warp
 
 _Result = TypeVar("_Result")
 
-KIND, FORMAT_VERSION = "torchfrechet alignment", 1
+KIND, FORMAT_VERSION = "torchfrechet alignment", 2
 """A new field needs a new version, so that older code says what to do rather than call the file damaged."""
+
+_SINCE_VERSION_2 = ("lengths", "padded_length")
+"""A result without these is still written in version 1, which older releases read."""
 
 _FAMILIES = {name: family for name in warps.__all__ if not inspect.isabstract(family := getattr(warps, name))}
 
 
 def save_fields(path: Path, fields: dict[str, Any]) -> None:
     arrays: dict[str, np.ndarray] = {}
+    version = 1 if all(fields[name] is None for name in _SINCE_VERSION_2) else FORMAT_VERSION
+    fields = {name: value for name, value in fields.items() if version > 1 or name not in _SINCE_VERSION_2}
     header = {"torchfrechet_version": VERSION, "fields": {name: _encode(name, fields[name], arrays) for name in fields}}
-    write_archive(path.expanduser(), KIND, FORMAT_VERSION, header, arrays)
+    write_archive(path.expanduser(), KIND, version, header, arrays)
 
 
 def load_alignment(build: Callable[..., _Result], path: Path, warp: Warp | None, device: torch.device) -> _Result:

@@ -1,5 +1,6 @@
 """A mean that aligned batches join one after another. `RunningMean` and `FrechetNorm` differ in how they align them."""
 
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -40,6 +41,9 @@ class Stream(nn.Module):
         check_choice("synchronize", synchronize, (False, True))
         self.half_life = half_life
         self.synchronize = synchronize
+        self._lock = (
+            threading.Lock()
+        )  # threads that share a stream take turns, or one would overwrite the other's batch
         self.register_buffer("version", torch.tensor(self._format_version))
 
     @property
@@ -84,9 +88,12 @@ class Stream(nn.Module):
         self._check_version(state_dict.get(prefix + "version"))
         super()._load_from_state_dict(state_dict, prefix, *others)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_lock"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._check_version(state["_buffers"]["version"])
-        super().__setstate__(state)
+        super().__setstate__(state | {"_lock": threading.Lock()})
 
     def _check_version(self, version: Tensor | None) -> None:
         if version is not None and has_values(version) and int(version) > self._format_version:

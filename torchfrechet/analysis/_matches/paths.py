@@ -31,11 +31,12 @@ def as_pattern(template: Tensor) -> Tensor:
     return standardized(rows)
 
 
-def follow_paths(block: Tensor, pattern: Tensor, duration: float) -> Tensor:
+def follow_paths(block: Tensor, pattern: Tensor, duration: float, fewest: int) -> Tensor:
     """The start, stop and cost, `(3, n)`, of the promising paths through overlapping stretches of about `duration`.
 
     The template gives the rows, so all of it is matched, and a stretch gives the columns, so its ends are open. Each
-    round cuts the stretch again where the last path ran, and takes the gain and the offset from that path.
+    round cuts the stretch again where the last path ran, and takes the gain and the offset from that path. The
+    `fewest` cheapest are kept however much they cost.
     """
     rows = pattern.shape[-1]
     span = COLUMNS * (rows - 1)
@@ -70,7 +71,8 @@ def follow_paths(block: Tensor, pattern: Tensor, duration: float) -> Tensor:
         places = start + step * path
         cost = unexplained(read(level, places).float(), pattern)
         shift, step = ((step * path) @ line).chunk(2, 1)
-        start, step, places, cost = (part[cost < limit] for part in (start + shift, step, places, cost))
+        kept = (cost < limit) | (cost.argsort(stable=True).argsort() < fewest)
+        start, step, places, cost = (part[kept] for part in (start + shift, step, places, cost))
         if not len(cost):
             break
     return torch.stack([unit * places[:, 0], unit * places[:, -1], cost])

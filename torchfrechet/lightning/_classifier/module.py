@@ -92,7 +92,8 @@ class BeatClassifier(LightningModule):
             self.train(was_training)
         if theta is not None:
             times = times + theta[:, 0].cpu().numpy() * (TIME[-1] - TIME[0])
-        median = aligned[np.linspace(0, len(beats) - 1, 64).astype(int)].median(0, keepdim=True).values
+        # The lower median, by sorting: in deterministic mode CUDA refuses `median` along an axis
+        median = aligned[np.linspace(0, len(beats) - 1, 64).astype(int)].sort(0).values[31:32]
         return median.to(beats), torch.from_numpy(interval_features(times)).to(beats)
 
     def _align(self, beats: Tensor) -> tuple[Tensor, Tensor | None]:
