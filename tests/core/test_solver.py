@@ -3,7 +3,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchfrechet import SplineWarp, TranslationWarp
+from torchfrechet import RunningMean, SplineWarp, TranslationWarp, frechet_mean, register
 from torchfrechet._core import Groups, Task, basis, refinement, solve
 from torchfrechet._core.prior import Kinds, learn_covariance
 from torchfrechet._core.spectra import Spectra
@@ -76,3 +76,39 @@ def test_the_prior_learns_the_covariance_of_noisy_amplitudes():
         scatter = posterior @ observed @ posterior / 0.01**2
         prior = learn_covariance(kinds, prior[None], scatter[None], posterior[None], torch.tensor([1e-6]).double())[0]
     torch.testing.assert_close(prior, root @ root.T, atol=0.015, rtol=0)
+
+
+class Tf32(TorchDispatchMode):
+    """Rounds the inputs of float32 matrix products to ten bits, as a card may under the precision "high"."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__ in ("matmul", "linear"):
+            with self:
+                return func.decompose(*args, **kwargs or {})
+        if func.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm") and args[-1].dtype == torch.float32:
+            rounded = [((one.contiguous().view(torch.int32) + 2**12) >> 13 << 13).view(one.dtype) for one in args[-2:]]
+            args = *args[:-2], *rounded
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("job", ["mean", "register", "stream"])
+def test_tf32_spoils_no_result_and_its_flag_stays_as_it_was_set(job):
+    def run(curves):
+        if job != "stream":
+            return frechet_mean(curves).mean if job == "mean" else register(curves, curves[0]).aligned
+        running = RunningMean()
+        for batch in curves.chunk(2):
+            running.update(batch)
+        return running.mean
+
+    centres = 0.5 + 0.05 * torch.randn(40, 1)
+    curves = torch.exp(-(((torch.linspace(0, 1, 200) - centres) / 0.03) ** 2)) + 0.01 * torch.randn(40, 200)
+    expected, before = run(curves), torch.get_float32_matmul_precision()
+    try:
+        torch.set_float32_matmul_precision("high")
+        with Tf32():
+            found = run(curves)
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision(before)
+    assert found.dtype == torch.float32 and (found - expected).norm() < 0.01 * expected.norm()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._pairs import best_move, relax
 from ..warps import Floats, kernel, launch
 
 COLUMNS = 3
@@ -127,14 +128,11 @@ def _best_paths(
     # Each row's totals lie between stretches of padding, so that a move from outside the band needs no test
     totals = np.full((count, 3 * (width + MOVES)), 1e30, np.float32)
     misfit = np.empty(width, np.float32)
-    bends = np.empty(MOVES, np.float32)
     inset = width + MOVES
     for pair in range(first, stop):
         curve = pairs[pair, 0]
         template = pairs[pair, 1]
         low = lows[min(pair, len(lows) - 1)]
-        for move in range(MOVES):
-            bends[move] = prices[pair, 0] * _BENDS[move]
         for row in range(count):
             for k in range(width):
                 misfit[k] = 0
@@ -153,11 +151,7 @@ def _best_paths(
                     misfit[k] += prices[pair, 1] * abs(low[row] + k - margin - COLUMNS * row)
             if row:
                 before = totals[row - 1, width + min(max(low[row] - low[row - 1], -width), inset) :]
-                for k in range(width):
-                    least = before[k] + bends[0]
-                    for move in range(1, MOVES):
-                        least = min(least, before[k + move] + bends[move])
-                    misfit[k] += least
+                relax(before, misfit, width, _BENDS, prices[pair, 0])
             here = totals[row, inset:]
             for k in range(width):
                 here[k] = misfit[k]
@@ -169,8 +163,5 @@ def _best_paths(
             paths[pair, row] = low[row] + place - margin
             if row:
                 source = place + min(max(low[row] - low[row - 1], -width), inset) - MOVES
-                before = totals[row - 1, inset + source :]
-                best = 0
-                for move in range(1, MOVES):
-                    best = move if before[move] + bends[move] < before[best] + bends[best] else best
+                best = best_move(totals[row - 1], inset + source, _BENDS, prices[pair, 0], 0)
                 place = min(max(source + best, 0), width - 1)

@@ -68,6 +68,12 @@ def solve(
         known: The sums of an earlier solve of one group. The curves are aligned to that model, each on its own.
         progress: Called with the estimated fraction done.
     """
+    if task.curves.dtype == torch.float32 and _may_round_products(task.curves.device):
+        known = None if known is None else {name: value.double() for name, value in known.items()}
+        options = {"fixed": fixed, "differentiable": differentiable, "known": known, "progress": progress}
+        found = solve(task.double(), warp, limit, **options)  # type: ignore[arg-type]
+        sums = {name: value.float() for name, value in found.sums.items()}
+        return found._replace(theta=found.theta.float(), covariance=found.covariance.float(), sums=sums)
     basis = basis_of(warp, task.curves.shape[-1], task.curves)
     with torch.no_grad():
         state = _first_state(replace(task, groups=replace(task.groups)), basis, fixed, known)  # which caches no graph
@@ -81,7 +87,19 @@ def solve(
             state, solved = _settle(_setting(task, basis, known), state, limit, progress)
         theta = basis.theta(state.fits.amplitudes)
     covariance = basis.modes.T @ solved.covariance.detach() @ basis.modes
+    if solved.converged and not (theta.isfinite().all() & covariance.isfinite().all()):  # NaN passes for a short step
+        solved = solved._replace(converged=False)
     return solved._replace(theta=theta, covariance=covariance)
+
+
+def _may_round_products(device: torch.device) -> bool:
+    """Whether float32 matrix products may be rounded, as to TF32. The normal equations would not stay positive."""
+    if device.type == "mps":  # it has neither that rounding nor float64
+        return False
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # the precision has been set for one backend alone
+        return True
 
 
 def _setting(task: Task, basis: Basis, known: Mapping[str, Tensor] | None) -> Setting:

@@ -33,6 +33,12 @@ class Task:
         templates = own_rows(self.templates, groups), own_rows(self.template_mask, groups)
         return Task(*self.part(rows), self.groups.select(groups, rows), *templates)
 
+    def double(self) -> "Task":
+        parts = self.curves, self.mask, self.templates, self.template_mask
+        curves, mask, *templates = (None if part is None else part.double() for part in parts)
+        assert curves is not None
+        return Task(curves, mask, replace(self.groups, weights=self.groups.weights.double()), *templates)
+
     def standardized(self, scale: tuple[Tensor, Tensor] | None = None) -> "Task":
         """With a centre of 0 and a spread of 1 in each template's channels, and by their `scale` in each group's."""
         curves = _rescale(self.curves, self.groups, *scale or typical_scale(self.curves, self.groups))

@@ -18,6 +18,8 @@ COLUMNS = 4
 MOST_TURN = 2
 """The most columns by which a path may leave or approach the diagonal in one row."""
 
+_TURNS = tuple(float(turn * turn) for turn in range(-MOST_TURN, MOST_TURN + 1))
+
 WIDEST = 96
 """The most columns that a path may lie off the diagonal. It keeps the work linear in the length."""
 
@@ -38,25 +40,27 @@ BLUR_MARGIN = len(_BLUR) + 3
 
 
 @portable
-def relax(before: Floats, here: Floats, width: int, prices: Any) -> None:
-    """The recurrence of all paths: add to each of a row's costs the cheapest way to come from the row `before`.
+def relax(before: Floats, here: Floats, width: int, bends: tuple[float, ...], price: Any) -> None:
+    """The recurrence of all paths, the estimator's too: add to a row's costs the cheapest way from the row `before`.
 
-    Move j comes to `here[k]` from `before[k + j]`, at `prices[j]`. As a tuple the prices let the loop be unrolled.
+    Move j comes to `here[k]` from `before[k + j]`, and costs `bends[j]` times `price`. A tuple lets numba unroll that.
     """
+    real = type(price)
     for k in range(width):
-        least = before[at(k)] + prices[0]
-        for move in range(1, len(prices)):
-            total = before[at(k + move)] + prices[move]
+        least = before[at(k)] + real(bends[0]) * price
+        for move in range(1, len(bends)):
+            total = before[at(k + move)] + real(bends[move]) * price
             least = total if total < least else least
         here[at(k)] += least
 
 
 @portable
-def best_move(before: Floats, k: int, prices: Any, usual: int) -> int:
+def best_move(before: Floats, k: int, bends: tuple[float, ...], price: Any, usual: int) -> int:
     """The move by which `relax` came to `k`. The `usual` one wins a tie."""
-    best, least = whole(usual), before[at(k + usual)] + prices[usual]
-    for move in range(len(prices)):
-        total = before[at(k + move)] + prices[move]
+    real = type(price)
+    best, least = whole(usual), before[at(k + usual)] + real(bends[usual]) * price
+    for move in range(len(bends)):
+        total = before[at(k + move)] + real(bends[move]) * price
         if total < least:
             best, least = move, total
     return best
@@ -113,7 +117,6 @@ def best_path(
     x, y = level[0], level[1]
     expected = real(EXPECTED_MISFIT * prices[0])
     bend = real(prices[1] * channels / 4) * expected  # a turn by one column is a slope of the field of a half
-    turns = real(4) * bend, bend, real(0), bend, real(4) * bend
     timing = real(prices[2] * channels * (2 / columns) ** 2)
     # A cycle's path runs on for half a lap beyond either end, or nothing would make it close
     lead = rows // 2 if periodic else 0
@@ -144,7 +147,9 @@ def best_path(
             for k in range(-widest, widest + 1):
                 here[at(centre + k)] += timing * real(np.int32(k * k))
         if step:
-            relax(totals[step - 1, centre - widest - MOST_TURN :], here[centre - widest :], 2 * widest + 1, turns)
+            relax(
+                totals[step - 1, centre - widest - MOST_TURN :], here[centre - widest :], 2 * widest + 1, _TURNS, bend
+            )
 
     best = centre
     for k in range(1, 1 if fixed else centre - MOST_TURN + 1):
@@ -155,6 +160,6 @@ def best_path(
         if step - lead <= rows:
             moves[at(step - lead)] = (best - centre) * (2 / columns)
         if step:
-            best += best_move(totals[step - 1], best - MOST_TURN, turns, MOST_TURN) - MOST_TURN
+            best += best_move(totals[step - 1], best - MOST_TURN, _TURNS, bend, MOST_TURN) - MOST_TURN
             best = clip(best, zero + MOST_TURN, 2 * centre - MOST_TURN)
     return cost

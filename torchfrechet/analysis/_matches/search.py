@@ -63,7 +63,7 @@ class Matches:
     stop: Tensor
     cost: Tensor
     aligned: Tensor
-    gain: Tensor = None  # type: ignore[assignment]  # in pickles from before 0.4.0
+    gain: Tensor = None  # type: ignore[assignment]  # None in pickles of 0.3.0
 
     def __len__(self) -> int:
         return len(self.start)
