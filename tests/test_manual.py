@@ -51,6 +51,8 @@ def test_the_readmes_examples_sharpen_the_mean_teach_a_peak_and_load_a_folder():
 def test_the_interfaces_examples_sharpen_the_mean():
     names = follow(DOCS / "interface.md")
     assert names["result"].mean.max() > 1.3 * names["curves"].mean(0).max()
+    assert (names["moved_events"][:, 0] * 127 - names["augmented"].argmax(1)).abs().max() < 2
+    assert names["moved_labels"].unique().tolist() == names["aligned_labels"].unique().tolist() == [0, 4]
 
 
 def test_the_examples_of_distances_find_the_heights_and_ignore_padding():
@@ -61,6 +63,7 @@ def test_the_examples_of_distances_find_the_heights_and_ignore_padding():
         names["distances"], names["matrix"][:, 4:].gather(1, names["indices"]), atol=1e-3, rtol=0
     )
     assert names["value"] < 0.05 and len(names["used"].theta) == 2
+    assert names["huber"] < 1e-3 and names["prototypes"].grad.any()
     assert np.ptp(names["aligned"].argmax(1)) <= 2
 
 
@@ -84,7 +87,11 @@ def test_the_tutorial_on_networks_lifts_the_accuracy_and_teaches_the_height():
     true = names["x"][names["train"]].amax(-1).reshape(3, 10).mean(1)
     shares = {name: curves.amax(1) / true for name, curves in names["predicted"].items()}
     assert (shares["MSELoss"] < 0.85).all() and ((shares["RegistrationLoss"] - 1).abs() < 0.25).all()
+    learnt = names["predicted"]["RegistrationLoss"]
+    is_high = learnt > 0.5 * learnt.amax(1, keepdim=True)
+    assert (is_high[:, 1:] & ~is_high[:, :-1]).sum(1).tolist() == [1, 1, 1]  # one peak each, and no stray spike
     assert Path("network.png").is_file()
+    assert 1 - names["marked_right"] < 0.5 * names["in_qrs"].mean()
 
 
 def test_the_tutorial_on_ecg_gives_the_same_tables_by_command_and_in_python():
