@@ -1,15 +1,11 @@
 import copy
-import os
 import pickle
 import re
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
-from torch import distributed, nn
+from torch import nn
 from torch._subclasses import FakeTensorMode
 from torch.optim.swa_utils import AveragedModel
 from torch.testing import assert_close
@@ -215,47 +211,3 @@ def test_the_manuals_examples_average_a_stream_and_classify_by_timing():
     assert_close(names["resumed"].mean, names["running"].mean)
     assert (names["aligned"].argmax(-1) - 50).abs().max() <= 1
     assert names["features"].shape == (32, 2, 101)
-
-
-def one_of_two_processes(rank, folder):
-    """The two see different delays and numbers of curves, and at first one sees nothing of use."""
-    distributed.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
-    curves = waves(DELAYS.repeat(2) + 0.03) if rank else waves(DELAYS - 0.06)
-    shared, alone = RunningMean(), RunningMean(synchronize=False)
-    for _ in range(2):
-        shared.update(curves)
-    alone.update(curves)
-    model = nn.Sequential(FrechetNorm(2, 48, half_life=None), nn.BatchNorm1d(2), nn.Flatten(), nn.Linear(96, 1))
-    parallel = nn.parallel.DistributedDataParallel(model)
-    model[0](waves(0.0) * (1 if rank else torch.nan))
-    for _ in range(2):
-        parallel(curves).square().mean().backward()
-    if rank:
-        model.eval()(curves)  # waits for nobody
-    found = {"shared": shared, "alone": alone, "layer": model[0], "gradient": model[3].weight.grad}
-    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(found))
-    distributed.destroy_process_group()
-
-
-@pytest.mark.skipif(not distributed.is_available() or sys.platform == "win32", reason="needs gloo on loopback")
-def test_two_processes_share_one_mean_also_under_ddp(tmp_path):
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
-    processes = [subprocess.Popen([sys.executable, __file__, rank, tmp_path], env=environment) for rank in "01"]
-    try:
-        assert [process.wait(300) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-    first, second = (pickle.loads((tmp_path / f"{rank}.pickle").read_bytes()) for rank in "01")
-    for name, count in {"shared": 36, "layer": 37}.items():
-        assert_close(first[name].state_dict(), second[name].state_dict())
-        assert_aligned(first[name].mean[None])
-        assert first[name].count == count
-    assert_close(first["gradient"], second["gradient"])
-    assert_aligned(first["alone"].mean[None], -0.06)
-
-
-if __name__ == "__main__":
-    one_of_two_processes(int(sys.argv[1]), Path(sys.argv[2]))

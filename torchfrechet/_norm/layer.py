@@ -35,7 +35,8 @@ class FrechetNorm(Stream):
         half_life: After so many further curves, a curve counts half as much in the mean. None forgets nothing.
         iterations: The most Gauss-Newton steps that follow the best path. In float64 they go on to the minimum.
         synchronize: Under `torch.distributed`, share one mean between all processes. Each must then call the layer
-            equally often in training mode, as for `SyncBatchNorm`.
+            equally often in training mode, as for `SyncBatchNorm`. With `False` each learns its own mean, and DDP must
+            be told not to copy buffers between them.
 
     Example:
         >>> time, layer = torch.linspace(0, 1, 101), FrechetNorm(1, 101)

@@ -7,7 +7,16 @@ from torch import Tensor
 
 from .._core import ratio
 from .._pairs import CurveSet, Options, Stiffness, solve_pairs
-from ..averaging import agree, bridged, sum_over_processes, warn_of_wild, wild_curves
+from ..averaging import (
+    agree,
+    bridged,
+    check_none_has_joined,
+    check_not_broadcast,
+    has_other_processes,
+    sum_over_processes,
+    warn_of_wild,
+    wild_curves,
+)
 from ..warps import SplineWarp, Warp
 from .aligning import Batch, align, standardized
 
@@ -73,6 +82,10 @@ def prepare(options: Options, batch: Batch, state: dict[str, Tensor], is_shared:
 
 def _prepare(*arguments: Any) -> tuple[Tensor, Tensor]:
     *parts, total, coverage, timed_weight, n_basis, periodic, fixed_ends, stiffness, is_shared = arguments
+    if is_shared:
+        check_none_has_joined(total.device)
+    elif has_other_processes():
+        check_not_broadcast(total)
     batch, mean = Batch(*parts), ratio(total, coverage)[None]
     peaks = batch.peaks.amax((1, 2))
     wild = wild_curves(peaks, mean)

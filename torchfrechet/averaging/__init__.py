@@ -14,13 +14,16 @@ from ._input import make_problem as make_problem
 from ._problem import Problem as Problem
 from ._problem import Solution as Solution
 from ._problem import Templates as Templates
+from ._processes import agree as agree
+from ._processes import check_none_has_joined as check_none_has_joined
+from ._processes import check_not_broadcast as check_not_broadcast
+from ._processes import has_other_processes as has_other_processes
+from ._processes import sum_over_processes as sum_over_processes
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
 from ._running import RunningMean
 from ._stream import Stream as Stream
-from ._stream import agree as agree
 from ._stream import bridged as bridged
 from ._stream import empty_summary as empty_summary
-from ._stream import sum_over_processes as sum_over_processes
 from ._wild import find_wild as find_wild
 from ._wild import warn_of_wild as warn_of_wild
 from ._wild import wild_curves as wild_curves

@@ -9,6 +9,7 @@ from .._core import count_splines
 from ..warps import SplineWarp, Warp, check_warp
 from ._default import place_on
 from ._input import Curves, make_problem
+from ._processes import check_none_has_joined
 from ._stream import (
     MODEL,
     Batch,
@@ -59,7 +60,7 @@ class RunningMean(Stream):
         warp: The family of warps. By default the first batch chooses it, as for `frechet_mean`.
         half_life: After so many further curves, a curve counts half as much. By default none is forgotten.
         synchronize: Under `torch.distributed`, share one mean between all processes. Each must then call `update`
-            equally often, as for `SyncBatchNorm`.
+            equally often, as for `SyncBatchNorm`. With `False` each keeps its own mean, within DDP too.
 
     Example:
         >>> time, running = torch.linspace(0, 1, 101), RunningMean()
@@ -74,6 +75,12 @@ class RunningMean(Stream):
         if warp is not None:
             check_warp(warp)
         self.warp = warp
+        self._sums: Summary = {}
+
+    @property
+    def _state(self) -> Summary:
+        """The sums are not buffers, since DDP would overwrite them with rank 0's, whose shapes may even differ."""
+        return self._sums
 
     def extra_repr(self) -> str:
         return f"half_life={self.half_life}"
@@ -104,6 +111,8 @@ class RunningMean(Stream):
         counted = (problem.groups.weights > 0)[:, None, None]
         counted = counted & ~find_wild(values * counted, "they stay out of the mean", mean)[:, None, None]
         values, masses = values * counted, masses * counted.flatten()
+        if self._is_shared():
+            check_none_has_joined(self._state.get("total", values).device)
         if "total" not in self._state:
             self.to(values.device)
             self._keep(self._agree(empty_summary(values.new_empty(shape)), masses.sum()))
@@ -136,7 +145,7 @@ class RunningMean(Stream):
         if "total" not in state:
             return
         if "total" not in self._state:
-            self._keep(state)
+            self.to(state["total"].device)._keep(state)
             return
         like = self._state["total"]
         if like.shape != state["total"].shape:
@@ -182,20 +191,32 @@ class RunningMean(Stream):
             return batch.solve(self.family, _model_of(summary))
         return summary
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: value for name, value in self._sums.items()})
+
     def _load_from_state_dict(self, state_dict: Summary, prefix: str, *others: Any) -> None:
-        """The buffers take their shapes from the first batch, so they must be made to fit what is loaded."""
+        """The loaded sums replace the present ones, whatever the shapes of either."""
         own = {name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)}
         if "version" in own:
             self._check_version(own["version"])
             self._check_family(own)
-            if missing := _keys_like(own) - own.keys():  # half a mean is none, even without `strict`
+            names = _keys_like(own)
+            if missing := names - own.keys():  # a part of a mean is useless, so refuse it even without `strict`
                 raise RuntimeError(
                     f"Missing key(s) in state_dict: {', '.join(prefix + name for name in sorted(missing))}"
                 )
-            device = self._state["version"].device
-            self._state.clear()
-            self._keep({name: value.to(device) for name, value in own.items()})
+            device = self.get_buffer("version").device
+            self._sums.clear()
+            self._keep({name: value.to(device) for name, value in own.items() if name in names})
+            state_dict = {prefix + name: value for name, value in own.items() if name not in names}
         super()._load_from_state_dict(state_dict, prefix, *others)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_sums" not in state:  # releases up to 0.3.0 kept them as buffers
+            sums = dict(state["_buffers"])
+            state = state | {"_buffers": {"version": sums.pop("version")}, "_sums": sums}
+        super().__setstate__(state)
 
 
 def _keys_like(state: Summary) -> set[str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 
 from .. import _core
 from .._checks import check_choice, check_number, has_values
@@ -13,6 +13,7 @@ from .._core import Groups, Spectra, Task, denoise_mean, ratio, typical_scale
 from ..warps import Warp, fill_gaps
 from ._finish import undo
 from ._problem import Problem
+from ._processes import agree, has_other_processes, sum_over_processes
 
 ITERATIONS = 4
 """That align a batch: about as many as `frechet_mean` takes. More only line up noise."""
@@ -29,7 +30,7 @@ MODEL = "model_"
 
 
 class Stream(nn.Module):
-    """Its buffers are a `Summary`, and the version of that format."""
+    """A module whose state is a `Summary`, with the version of that format."""
 
     warp: Warp | None
     _format_version = 1
@@ -41,9 +42,7 @@ class Stream(nn.Module):
         check_choice("synchronize", synchronize, (False, True))
         self.half_life = half_life
         self.synchronize = synchronize
-        self._lock = (
-            threading.Lock()
-        )  # threads that share a stream take turns, or one would overwrite the other's batch
+        self._lock = threading.Lock()  # threads take turns, or one would overwrite the other's batch
         self.register_buffer("version", torch.tensor(self._format_version))
 
     @property
@@ -66,10 +65,10 @@ class Stream(nn.Module):
         """New tensors take the old ones' places, since a graph or a `state_dict` may still hold those."""
         with torch.inference_mode(False):  # a later call may need gradients
             for name, value in summary.items():
-                self.register_buffer(name, value.detach().clone())
+                self._state[name] = value.detach().clone()
 
     def _is_shared(self) -> bool:
-        return self.synchronize and distributed.is_available() and distributed.is_initialized()
+        return self.synchronize and has_other_processes()
 
     def _agree(self, summary: Summary, weight: Tensor) -> Summary:
         return agree(summary, weight) if self._is_shared() else summary
@@ -106,9 +105,9 @@ class Stream(nn.Module):
         """The sums follow the module to a device, but not to half precision, in which they would stop growing."""
         before = dict(self._state)
         super()._apply(fn, recurse)
-        for name, value in self._state.items():
-            if value.element_size() < 4:
-                self._state[name] = before[name].to(value.device)
+        for name, old in before.items():
+            new = self._state[name] if name in self._buffers else fn(old)
+            self._state[name] = new if new.element_size() >= 4 else old.to(new.device)
         return self
 
 
@@ -230,13 +229,6 @@ def _excess_sharpness(warp: Warp, model: Summary, covariance: Tensor) -> Tensor:
     return (2 * waves - warp.sample(waves, grid - reach) - warp.sample(waves, grid + reach)) / 6
 
 
-def agree(summary: Summary, weight: Tensor) -> Summary:
-    """The `summary` of the process with the most `weight`, so that all begin in one time."""
-    offers: list[Any] = [None] * distributed.get_world_size()
-    distributed.all_gather_object(offers, (float(weight), {name: one.cpu() for name, one in summary.items()}))
-    return {name: one.to(weight.device) for name, one in max(offers, key=lambda offer: offer[0])[1].items()}
-
-
 def _over_processes(own: Summary) -> Summary:
     """The summary of every process's batch, all of which are in one time."""
     sizes = ("weight", "timed_weight", "curves")
@@ -246,10 +238,3 @@ def _over_processes(own: Summary) -> Summary:
     return totals | sum_over_processes(
         {name: own[name] * shares.get(name, timed_share) for name in own if name not in sizes}
     )
-
-
-def sum_over_processes(values: Summary) -> Summary:
-    packed = torch.cat([value.flatten() for value in values.values()])
-    distributed.all_reduce(packed)
-    parts = packed.split([value.numel() for value in values.values()])
-    return {name: part.view_as(values[name]) for name, part in zip(values, parts, strict=True)}
