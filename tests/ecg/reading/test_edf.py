@@ -21,7 +21,7 @@ def write_edf(path):
     return path
 
 
-@pytest.mark.parametrize("unit", ["µV".encode("latin-1"), "µV".encode()])
+@pytest.mark.parametrize("unit", ["µV".encode("latin-1"), "µV".encode(), "μV".encode()])
 def test_edf_microvolts_are_known_in_either_encoding(tmp_path, unit):
     path = write_edf(tmp_path / "rec.EDF")
     path.write_bytes(path.read_bytes().replace(b"uV      ", unit.ljust(8)))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchfrechet.ecg import read_record
+from torchfrechet.ecg import MeanBeats, read_record
 
 ECG = np.random.default_rng(0).normal(0, 0.4, 300).round(4)
 
@@ -89,6 +89,44 @@ def test_a_watch_export_is_read_in_any_script(write, head, code_page):
         record = read_record(write([*head.split(), "", *table("", ECG)], encoding))
         assert (record.fs, record.leads, record.units) == (512, ["I"], ["mV"])
         assert_allclose(record.signal, [ECG / 1000])
+
+
+@pytest.mark.parametrize(
+    ("head", "code_page"),
+    [
+        ("低通滤波,150赫兹 采样频率,512赫兹", "gbk"),
+        ("フィルタ,150ヘルツ サンプリング周波数,512", "shift_jis"),
+        ("Фильтр,150Гц Частота_дискретизации,512", "cp1251"),
+    ],
+)
+def test_a_filter_is_told_from_the_rate_in_an_unnamed_code_page(write, head, code_page):
+    assert read_record(write([*head.split(), *table("", ECG)], code_page)).fs == 512
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Ημικύκλιο", "cp1253"), ("胸部", "gbk"), ("Ł", "cp1250"), ("II", "cp500")]
+)
+def test_any_encoding_may_be_named(write, name, encoding):
+    path = write([f"{name} (uV)", *table("", ECG)], encoding)
+    assert read_record(path, fs=250, encoding=encoding).leads == [name]
+    assert MeanBeats(path, 250, encoding=encoding).leads == [name]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
+def test_a_byte_order_mark_is_no_part_of_a_name(write, encoding):
+    assert read_record(write(["\ufeffII", *table("", ECG)], encoding), fs=250, encoding=encoding).leads == ["II"]
+
+
+@pytest.mark.parametrize("encoding", ["klingon", "hex", "", 8])
+def test_an_unknown_encoding_is_refused(write, encoding):
+    with pytest.raises(ValueError, match="encoding must name a text encoding"):
+        read_record(write(table("", ECG)), fs=250, encoding=encoding)
+
+
+@pytest.mark.parametrize("padding", ["", " ", "  "])
+def test_a_character_across_the_end_of_the_first_bytes_does_not_change_the_encoding(write, padding):
+    rows = [f"{value},{'心' * 200}" for value in ECG]
+    assert read_record(write([f"{padding}Ω,note", *rows]), fs=250).leads == ["Ω"]
 
 
 def packed(*recordings, delimiter=",", brackets="{}"):

@@ -50,6 +50,7 @@ class MeanBeats(Dataset[dict[str, Any]]):
         labels: Anything with an entry for each source, added as `"label"`.
         cache: A folder that keeps the items. Without one, each access averages the record again.
         on_error: For a record with no mean, `"raise"` a ValueError, or warn and give `"nan"` with `"ok"` False.
+        encoding: That of the text in the files, as in `read_record`.
 
     Attributes:
         leads: The name of each lead.
@@ -76,6 +77,7 @@ class MeanBeats(Dataset[dict[str, Any]]):
         labels: Any = None,
         cache: str | os.PathLike[str] | None = None,
         on_error: str = "raise",
+        encoding: str | None = None,
     ) -> None:
         check_number("rate", rate, 0)
         if rate > _MAX_RATE:
@@ -86,7 +88,7 @@ class MeanBeats(Dataset[dict[str, Any]]):
         self._recipe = Recipe(float(rate), sides, bool(median), bool(intervals), bool(timing), bool(amplitudes))
         if len(self._recipe.time) < 2:
             raise ValueError(f"window must hold at least 2 samples at a rate of {rate:g} Hz, got {window!r}")
-        self._sources, self._on_error = Sources(sources, fs, leads), on_error
+        self._sources, self._on_error = Sources(sources, fs, leads, encoding), on_error
         if axes:
             if all(lead.isdecimal() for lead in self._sources.leads):
                 raise ValueError("axes need the leads' names: give the rows of arrays theirs in leads=")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._cohort import as_failure
-from .._reading import Record, find_records, read_record
+from .._reading import Record, check_encoding, find_records, read_record
 from .._signal import as_leads, check_fs
 
 _PATH = str | os.PathLike
@@ -15,7 +15,11 @@ _PATH = str | os.PathLike
 class Sources:
     """`sources[i]` is a `Record`, or the ValueError that says why there is none. It holds no open file."""
 
-    def __init__(self, sources: Any, fs: float | None, leads: str | Sequence[str] | None) -> None:
+    _encoding: str | None = None  # for the pickles of releases before 0.4.0
+
+    def __init__(self, sources: Any, fs: float | None, leads: str | Sequence[str] | None, encoding: str | None) -> None:
+        check_encoding(encoding)
+        self._encoding = encoding
         self._sources, self._fs = _listed(sources), None if fs is None else check_fs(fs)
         self._chosen = None if leads is None else [leads] if isinstance(leads, str) else list(leads)
         if self._chosen is not None and not (self._chosen and all(isinstance(lead, str) for lead in self._chosen)):
@@ -48,7 +52,7 @@ class Sources:
         if isinstance(source, Record):
             return source
         if isinstance(source, _PATH):
-            return read_record(source, fs=self._fs, leads=self._chosen)
+            return read_record(source, fs=self._fs, leads=self._chosen, encoding=self._encoding)
         if self._fs is None:
             raise ValueError("fs must be given with arrays")
         signal = as_leads(source, self._fs)

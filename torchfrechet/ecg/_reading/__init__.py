@@ -1,5 +1,6 @@
 """Read ECG recordings. `formats.py` lists the formats; each opens a file as a `Source`, which `load` makes a record."""
 
+from .decoding import check_encoding, decode
 from .files import main_file, read_record, record_files
 from .folders import find_records
 from .names import short_name
@@ -10,6 +11,8 @@ from .wfdb_format import BEAT_SYMBOLS, read_annotations, read_peaks, read_rhythm
 __all__ = [
     "BEAT_SYMBOLS",
     "Record",
+    "check_encoding",
+    "decode",
     "demo_record",
     "find_records",
     "main_file",

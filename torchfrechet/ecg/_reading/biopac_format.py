@@ -43,7 +43,7 @@ def is_biopac(head: bytes) -> bool:
     return False
 
 
-def open_biopac(path: Path, fs: float | None) -> Source:
+def open_biopac(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Open an `.acq` file, without loading its samples."""
     bioread = optional("bioread", "Biopac")
     with parsing("Biopac file", quote=False), _Headers(io.FileIO(path)) as file:

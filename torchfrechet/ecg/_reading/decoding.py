@@ -1,49 +1,53 @@
 """What the formats share in turning bytes into text and numbers."""
 
-import codecs
 import importlib
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from types import ModuleType
+from typing import TextIO
 
 import numpy as np
 
-from .units import HERTZ
+from .packing import head_of
 
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ("gb18030", "cp950", "cp932", "cp949", "cp1251")  # Chinese, Taiwanese, Japanese, Korean, Russian
+WESTERN = "cp1252"
+# A table of numbers has too few letters to tell code pages apart: left free, chardet takes its "µV" for Chinese.
+_CANDIDATES = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", WESTERN)
 
 
-def find_encoding(head: bytes) -> str:
-    """The encoding of a file that begins with `head`. Code pages agree on digits, so a wrong one only garbles words."""
-    if marked := next((name for mark, name in _BOMS.items() if head.startswith(mark)), None):
-        return marked
-    if 3 * (filled := head.rstrip(b"\0")).count(0) > len(filled):
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    with suppress(UnicodeDecodeError):
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-        return "utf-8-sig"
-    # A code page shows in the one word that we expect of a header in any script.
-    words = [word for word in HERTZ if not word.isascii()]
-    return next((page for page in _CODE_PAGES if any(w in head.decode(page, "replace") for w in words)), "cp1252")
+def check_encoding(encoding: str | None) -> None:
+    """Raise a ValueError unless `encoding` is None or the name of a text encoding."""
+    try:
+        b"0".decode("ascii" if encoding is None else encoding, "replace")
+    except (LookupError, TypeError, UnicodeError):
+        raise ValueError(f"encoding must name a text encoding, such as 'utf-8' or 'gbk', got {encoding!r}") from None
 
 
-def as_text(data: bytes) -> str:
-    """`data` as text."""
-    return data.decode(find_encoding(data), "replace")
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """The text in `data`, without a byte order mark. Unless `encoding` names one, chardet chooses the encoding."""
+    return data.decode(encoding or _detect(data), "replace").removeprefix("\ufeff")
 
 
-def field_text(data: bytes) -> str:
-    """A binary header's field. Standards ask for ASCII, but writers spell µ in Latin-1 or UTF-8."""
-    with suppress(UnicodeDecodeError):
-        return data.decode().strip(" \0")
-    return data.decode("latin-1").strip(" \0")
+@contextmanager
+def open_as_text(path: Path, encoding: str | None) -> Iterator[TextIO]:
+    """Open a file that is too long to `decode` at once. The encoding is chosen from its first bytes."""
+    with path.open(encoding=encoding or _detect(head_of(path)), errors="replace") as file:
+        if file.read(1) != "\ufeff":
+            file.seek(0)
+        yield file
+
+
+def _detect(data: bytes) -> str:
+    import chardet
+
+    return chardet.detect(data, include_encodings=_CANDIDATES)["encoding"] or WESTERN  # None means binary data
+
+
+def field_text(data: bytes, encoding: str | None = None) -> str:
+    """The text in a padded field of a binary header. Standards ask for ASCII, but writers put µ there too."""
+    return decode(data.strip(b" \0"), encoding)
 
 
 def number(text: str | None, what: str) -> float:

@@ -54,7 +54,7 @@ def is_waveform(head: bytes) -> bool:
     return _WAVEFORM_CLASSES in head
 
 
-def open_dicom(path: Path, fs: float | None) -> Source:
+def open_dicom(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Read the rhythm strip of a DICOM file."""
     pydicom = optional("pydicom", "DICOM")
     data = path.read_bytes()

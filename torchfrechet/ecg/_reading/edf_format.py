@@ -30,11 +30,11 @@ def is_edf(head: bytes) -> bool:
     return adds_up and head.startswith((b"0", _BDF))
 
 
-def open_edf(path: Path, fs: float | None) -> Source:
+def open_edf(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Open an EDF or BDF file, without loading its samples."""
     with path.open("rb") as file:
         head = file.read(256)
-        signals = _read_signals(file, int(field_text(head[252:256])))
+        signals = _read_signals(file, int(field_text(head[252:256])), encoding)
     width = 3 if head.startswith(_BDF) else 2
     notes = [signal for signal in signals if signal.label.endswith("DF Annotations")]
     waves = [signal for signal in signals if not signal.label.endswith("DF Annotations")]
@@ -86,13 +86,13 @@ def open_edf(path: Path, fs: float | None) -> Source:
     return Source(channels, fill, warnings, [(onset, length * duration) for onset, length in runs])
 
 
-def _read_signals(file: BinaryIO, count: int) -> list[_Signal]:
+def _read_signals(file: BinaryIO, count: int, encoding: str | None) -> list[_Signal]:
     fields = [[file.read(width) for _ in range(count)] for width in _FIELDS]
     if file.tell() < 256 * (count + 1):
         raise ValueError("not a valid EDF file: it is cut short within its header")
     signals, offset = [], 0
     for texts in zip(*fields, strict=True):
-        label, _, unit, *ranges, _, samples, _ = map(field_text, texts)
+        label, _, unit, *ranges, _, samples, _ = (field_text(text, encoding) for text in texts)
         length = number(samples, f"the number of samples of {label}")
         if length < 0 or length % 1:
             raise ValueError(f"the number of samples of {label} must be a whole number, got {length:g}")

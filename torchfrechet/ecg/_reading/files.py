@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
 
+from .decoding import check_encoding
 from .formats import SUFFIXES, identify
 from .packing import head_of, unpacked
 from .paths import beside, local_path, naming, record_name, warn
@@ -21,6 +22,7 @@ def read_record(
     leads: str | Sequence[str] | None = None,
     start: float | None = None,
     stop: float | None = None,
+    encoding: str | None = None,
 ) -> Record:
     """Read the ECG in a file, whose format is told from its content.
 
@@ -33,6 +35,8 @@ def read_record(
         leads: The names of the channels to read, in any letter case. By default, those that hold an ECG.
         start: Where to begin, in seconds from the first sample.
         stop: Where to end, in seconds from the first sample. Past the end of the record, it means the end.
+        encoding: That of a text or XML file, or of a WFDB or EDF header, such as `"gbk"`. By default it is one of the
+            UTF encodings or else Windows-1252, which may garble a name but no number.
 
     Returns:
         The record, whose signal is `(leads, samples)`, in mV where the file's unit is known and NaN in gaps.
@@ -56,13 +60,14 @@ def read_record(
         leads = [leads] if isinstance(leads, str) else list(leads)
         if not leads or not all(isinstance(lead, str) for lead in leads):
             raise ValueError(f"leads must be one or more names, got {leads!r}")
+    check_encoding(encoding)
 
     file = local_path(path)
     with naming(file):
         file = main_file(file)
-        kind = identify(head_of(file), file.suffix)
+        kind = identify(head_of(file), file.suffix, encoding)
         with unpacked(file, kind.max_bytes, kind.name) as plain:
-            source = kind.open(plain, fs)
+            source = kind.open(plain, fs, encoding)
             record, warnings = load(source, record_name(file), fs, leads, start, stop), source.warnings
             del source  # it may map the unpacked copy, which Windows could then not remove
     warn(file, warnings)

@@ -8,6 +8,7 @@ from collections import deque
 from pathlib import Path
 
 from .._result_files import is_result_table
+from .decoding import decode
 from .formats import SUFFIXES, TEXT, shows_recording
 from .packing import head_of
 from .paths import local_path, record_name, warn
@@ -90,8 +91,10 @@ def _is_recording(path: Path) -> bool:
         return suffix in SUFFIXES  # reading it will say what is wrong
     if shows_recording(head):
         return True
-    is_other_text = suffix not in SUFFIXES or is_result_table(path) or is_index(head)
-    return not is_other_text and not (suffix == ".txt" and is_prose(head))
+    if suffix not in SUFFIXES or is_result_table(path):
+        return False
+    text = decode(head)
+    return not is_index(text) and not (suffix == ".txt" and is_prose(text))
 
 
 def _why_unread(path: Path) -> str:
@@ -104,6 +107,6 @@ def _why_unread(path: Path) -> str:
         return str(getattr(error, "strerror", error)).lower()
     if not head:
         return "the file is empty"
-    if suffix == ".xml" and not root_of(head):
+    if suffix == ".xml" and not root_of(decode(head)):
         return "the file is not XML"
     return "no WFDB header names it, and its first bytes show no format that is read" * (suffix in _LIKE_RECORDINGS)

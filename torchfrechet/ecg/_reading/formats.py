@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .biopac_format import is_biopac, open_biopac
+from .decoding import decode
 from .dicom_format import is_dicom, is_waveform, open_dicom
 from .edf_format import is_edf, open_edf
 from .mat_format import is_mat, open_mat
@@ -14,39 +15,39 @@ from .npy_format import is_npy, open_npy
 from .source import Source
 from .text_format import is_text, open_text
 from .wfdb_format import MAX_HEADER_BYTES, open_wfdb
-from .xml_formats import has_root, open_aecg, open_muse, open_philips, root_of
+from .xml_formats import first_tag, open_aecg, open_muse, open_philips, root_of
 
 
 class Format(NamedTuple):
     """A kind of file that we read."""
 
     name: str
-    matches: Callable[[bytes], bool]  # whether a file's first bytes are of this format
-    open: Callable[[Path, float | None], Source]  # takes the file, and the user's `fs`
+    open: Callable[[Path, float | None, str | None], Source]  # takes the file, and the user's `fs` and `encoding`
     suffixes: tuple[str, ...]  # they find it in a folder, and name a file that is too damaged to match
     max_bytes: float
 
 
 _MAPPED = math.inf  # such a file is never loaded whole
 _XML = 100_000_000  # a quarter of an hour of twelve leads takes a third of this
-WFDB = Format("a WFDB header", lambda head: False, open_wfdb, (".hea",), MAX_HEADER_BYTES)
-TEXT = Format("text", is_text, open_text, (".csv", ".tsv", ".txt"), 2_000_000_000)
-FORMATS = (
-    Format("DICOM", is_dicom, open_dicom, (".dcm", ".dicom"), 500_000_000),
-    Format("EDF", is_edf, open_edf, (".edf", ".bdf", ".rec"), _MAPPED),
-    Format("a .npy array", is_npy, open_npy, (".npy",), _MAPPED),
-    Format("MATLAB", is_mat, open_mat, (".mat",), 2_000_000_000),
-    Format("Biopac", is_biopac, open_biopac, (".acq",), _MAPPED),
-    Format("GE MUSE XML", has_root("RestingECG"), open_muse, (), _XML),
-    Format("Philips XML", has_root("restingecgdata"), open_philips, (), _XML),
-    Format("HL7 aECG", has_root("AnnotatedECG"), open_aecg, (), _XML),
-    WFDB,
-    TEXT,
-)
-SUFFIXES = {suffix: row for row in FORMATS for suffix in row.suffixes}
+WFDB = Format("a WFDB header", open_wfdb, (".hea",), MAX_HEADER_BYTES)
+TEXT = Format("text", open_text, (".csv", ".tsv", ".txt"), 2_000_000_000)
+_BY_FIRST_BYTES = {
+    is_dicom: Format("DICOM", open_dicom, (".dcm", ".dicom"), 500_000_000),
+    is_edf: Format("EDF", open_edf, (".edf", ".bdf", ".rec"), _MAPPED),
+    is_npy: Format("a .npy array", open_npy, (".npy",), _MAPPED),
+    is_mat: Format("MATLAB", open_mat, (".mat",), 2_000_000_000),
+    is_biopac: Format("Biopac", open_biopac, (".acq",), _MAPPED),
+}
+_BY_XML_ROOT = {
+    "RestingECG": Format("GE MUSE XML", open_muse, (), _XML),
+    "restingecgdata": Format("Philips XML", open_philips, (), _XML),
+    "AnnotatedECG": Format("HL7 aECG", open_aecg, (), _XML),
+}
+SUFFIXES = {suffix: row for row in (*_BY_FIRST_BYTES.values(), WFDB, TEXT) for suffix in row.suffixes}
 
 # What we know and do not read: a pattern of the first bytes, what it is, and what to do
 _EXPORT = "export it as EDF or CSV"
+_NAME_IT = ", or name its encoding with --encoding (encoding=)"
 _ARCHIVE = ("an archive", "unpack it")
 _UNREAD_ECG = {
     rb"(?s:.{8})\0\0(?s:.{6})SCPECG|(?s:.{8})\0\0(?s:.{12})\0\0(?s:.{4})\x07\0\0\0": ("SCP-ECG", _EXPORT),
@@ -69,24 +70,25 @@ _UNREAD = _UNREAD_ECG | {
 }
 
 
-def identify(head: bytes, suffix: str) -> Format:
+def identify(head: bytes, suffix: str, encoding: str | None) -> Format:
     """The format of a file that begins with `head`. Only a WFDB header, which has no mark, is known by its suffix."""
     if not head:
         raise ValueError("the file is empty")
-    if marked := _marked(head):
+    text = decode(head, encoding)
+    if marked := _marked(head, text):
         return marked
     for pattern, (name, advice) in _UNREAD.items():
         if re.match(pattern, head):
             raise ValueError(f"the file is {name}, which is not read; {advice}")
-    if root := root_of(head):
+    if root := root_of(text):
         raise ValueError(f"the file is XML of <{root[:40]}>, which is not read; GE MUSE, Philips and HL7 aECG are")
     named = SUFFIXES.get(suffix.lower(), TEXT)
     if named is WFDB:
         return WFDB
-    if is_text(head):
+    if is_text(text):
         return TEXT
     if named is TEXT:
-        raise ValueError(f"the file is not text, nor of a binary format that is read; {_EXPORT}")
+        raise ValueError(f"the file is not text, nor of a binary format that is read; {_EXPORT}{_NAME_IT}")
     raise ValueError(f"not a valid file of its kind: it does not begin as {named.name} does")
 
 
@@ -94,9 +96,10 @@ def shows_recording(head: bytes) -> bool:
     """Whether a file's first bytes show a recording, whatever its name, and whether or not we read it."""
     if is_dicom(head):
         return is_waveform(head)
-    is_other_xml = re.search("e[ck]g|cardio|sapphire", root_of(head), re.IGNORECASE)
-    return bool(_marked(head) or is_other_xml or any(re.match(pattern, head) for pattern in _UNREAD_ECG))
+    text = decode(head)
+    is_other_xml = re.search("e[ck]g|cardio|sapphire", root_of(text), re.IGNORECASE)
+    return bool(_marked(head, text) or is_other_xml or any(re.match(pattern, head) for pattern in _UNREAD_ECG))
 
 
-def _marked(head: bytes) -> Format | None:
-    return next((row for row in FORMATS if row is not TEXT and row.matches(head)), None)
+def _marked(head: bytes, text: str) -> Format | None:
+    return next((row for matches, row in _BY_FIRST_BYTES.items() if matches(head)), _BY_XML_ROOT.get(first_tag(text)))

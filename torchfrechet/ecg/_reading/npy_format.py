@@ -14,7 +14,7 @@ def is_npy(head: bytes) -> bool:
     return head.startswith(np.lib.format.MAGIC_PREFIX)
 
 
-def open_npy(path: Path, fs: float | None) -> Source:
+def open_npy(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Open a `.npy` file, whose longer axis is time. It is mapped, not loaded, and never unpickled."""
     with parsing(".npy array of numbers"):
         array = np.lib.format.open_memmap(path, mode="r")

@@ -9,7 +9,7 @@ _MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _SECONDS = {"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _SPELLINGS = {
     "milli": "m",
-    "mi[ck]ro|â?μ": "u",  # Âµ is what a round trip through a code page leaves
+    "mi[ck]ro|â?μ|î1⁄4": "u",  # Âµ and Î¼ are the two micro signs of UTF-8, read as Western European
     "nano": "n",
     "volts?$|伏特?$": "v",
     "毫": "m",

@@ -28,7 +28,7 @@ _Arrays = dict[str, np.ndarray]  # by their full names
 _Texts = dict[str, list[str]]  # by the last part of their names, in lower case
 
 
-def open_mat(path: Path, fs: float | None) -> Source:
+def open_mat(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Read the arrays of one length that are named like an ECG, or else the longest ones."""
     arrays: _Arrays = {}
     texts: _Texts = defaultdict(list)

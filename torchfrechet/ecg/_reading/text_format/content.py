@@ -5,7 +5,6 @@ import re
 from contextlib import suppress
 from itertools import islice
 
-from ..decoding import as_text
 from ..names import is_ecg
 from ..source import MAX_CHANNELS
 from .cells import is_number
@@ -13,21 +12,20 @@ from .cells import is_number
 _MIN_ROWS, _MAX_ROWS = 10, 1000  # that tell an index; more than the lines above any table
 
 
-def is_text(head: bytes) -> bool:
+def is_text(text: str) -> bool:
     """Whether a file has no more control characters than a stray one, or the zeros that a power cut leaves."""
-    text = as_text(head).rstrip("\0")
+    text = text.rstrip("\0")
     return bool(text) and sum(map(text.count, "\0\1\2\3")) <= len(text) // 1000
 
 
-def is_prose(head: bytes) -> bool:
-    """Whether a file that begins with `head` is mostly words, and so not even a damaged table."""
-    text = as_text(head)
-    return is_text(head) and sum(map(str.isalpha, text)) > 3 * sum(map(str.isdigit, text))
+def is_prose(text: str) -> bool:
+    """Whether a file that begins with `text` is mostly words, and so not even a damaged table."""
+    return is_text(text) and sum(map(str.isalpha, text)) > 3 * sum(map(str.isdigit, text))
 
 
-def is_index(head: bytes) -> bool:
+def is_index(text: str) -> bool:
     """Whether a table lists records or codes: it names no lead, and a column has other words in nearly every row."""
-    lines = as_text(head).splitlines(keepends=True)[:-1] or [""]
+    lines = text.splitlines(keepends=True)[:-1] or [""]
     with suppress(csv.Error):
         names, *rows = islice(csv.reader(lines, delimiter=max(",;\t", key=lines[0].count)), _MAX_ROWS)
         if len(rows) < _MIN_ROWS or len(names) > 2 * MAX_CHANNELS:  # leads may lie in rows

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 
 from ..columns import Rates
+from ..decoding import WESTERN
 from ..names import are_names, is_ecg, is_other
 from ..units import HERTZ, UNIT_KEY, is_unit, millivolts, seconds, split_unit
 from .cells import is_clock, is_number
@@ -37,6 +38,24 @@ _LIST = re.compile(
     r"|units?)\s*(?::=|[:=])\s*(?P<list>.*\S)\s*",
     re.IGNORECASE,
 )
+# Devices write their headers in the code page of their country. Unless the user names it, it is read as Western
+# European, so the words that decide the rate, the unit and the lead are also known by their garbled spellings.
+_LOCAL_WORDS = {
+    "gb18030": "赫兹 赫茲 采样 取样 速率 频率 率 滤波 单位 微伏 毫伏 μV 心电 导联 第",
+    "cp950": "赫茲 採樣 取樣 速率 頻率 率 濾波 單位 微伏 毫伏 μV 心電 導聯 導程 第",
+    "cp932": "ヘルツ サンプル サンプリング レート 周波数 フィルタ 単位 μV 心電 誘導 第",
+    "cp949": "헤르츠 샘플 링 률 속도 레이트 필터 단위 μV 심전도",
+    "cp1251": "герц Гц дискретизации ильтр ЭКГ",
+}
+_UNGARBLED = {
+    word.encode(page).decode(WESTERN, "replace"): word for page, words in _LOCAL_WORDS.items() for word in words.split()
+}
+_GARBLED = re.compile("|".join(map(re.escape, _UNGARBLED)))
+
+
+def restore_words(lines: list[str]) -> list[str]:
+    """`lines` with the garbled spellings of `_LOCAL_WORDS` put right."""
+    return [_GARBLED.sub(lambda match: _UNGARBLED[match[0]], line) for line in lines]
 
 
 def find_rates(lines: list[str]) -> Rates:

@@ -7,24 +7,23 @@ from pathlib import Path
 import numpy as np
 
 from ..columns import Column, open_columns
-from ..decoding import find_encoding
+from ..decoding import open_as_text
 from ..names import is_ecg
-from ..packing import head_of
 from ..source import MAX_CHANNELS, Source
 from ..units import millivolts
 from .cells import unwrap_clock
 from .layout import Layout, find_delimiter, find_layout
-from .preamble import column_labels, find_rates, listed_channels
+from .preamble import column_labels, find_rates, listed_channels, restore_words
 from .rows import LINES, read_rows
 from .wide import check_width, is_packed, open_packed, upright
 
 
-def open_text(path: Path, fs: float | None) -> Source:
+def open_text(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Read the table in a text file."""
     try:
-        with path.open(encoding=find_encoding(head_of(path)), errors="replace") as file:
+        with open_as_text(path, encoding) as file:
             check_width(file)
-            file.seek(0)
+        with open_as_text(path, encoding) as file:
             head = list(islice(file, LINES))
             if len(head) < LINES and any(map(is_packed, head)):
                 return open_packed(head, fs)
@@ -32,7 +31,7 @@ def open_text(path: Path, fs: float | None) -> Source:
             layout = find_layout(head, find_delimiter(head))
             if len(layout.kinds) > MAX_CHANNELS:
                 raise ValueError(f"{len(layout.kinds):,} columns are past the limit of {MAX_CHANNELS}")
-            preamble, head = head[: layout.start], head[layout.start :]
+            preamble, head = restore_words(head[: layout.start]), head[layout.start :]
             labels, unit = column_labels(preamble, layout)
             layout = _add_sparse_columns(layout, labels)
             values = read_rows(head, rest, layout, preamble)

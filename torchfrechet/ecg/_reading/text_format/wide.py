@@ -12,7 +12,7 @@ from ..strips import Lead, open_leads
 from ..units import split_unit
 from .cells import is_number, to_number
 from .layout import cells_of, find_delimiter, is_comment
-from .preamble import find_rates
+from .preamble import find_rates, restore_words
 from .rows import LINES
 
 _PREFIX = 4096  # characters of a line that are enough to count past the limit of columns
@@ -69,7 +69,7 @@ def open_packed(lines: list[str], fs: float | None) -> Source:
         packed = [quoted or bare for quoted, bare in _PACKED.findall(line)]
         cells = list(zip_longest(names, cells_of(_PACKED.sub("\ufffc", line), delimiter), fillvalue=""))
         facts = [f"{name}: {cell} Hz" for name, cell in cells if is_number(cell)]
-        rates = find_rates(above + facts).likeliest(fs)
+        rates = find_rates(restore_words(above + facts)).likeliest(fs)
         if packed and fs is None and not (rates and all(agree(rate, rates[0]) for rate in rates)):
             raise ValueError(f"line {row} does not give one sampling rate; {PASS_FS}")
         rate = fs if fs and (not rates or any(agree(fs, rate) for rate in rates)) else next(iter(rates), 0)

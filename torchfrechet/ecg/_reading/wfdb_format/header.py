@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ..decoding import as_text
+from ..decoding import decode
 from ..packing import check_size
 from ..paths import beside
 from ..units import millivolts
@@ -52,9 +52,9 @@ def is_header(path: Path) -> bool:
     return path.suffix.lower() == ".hea"
 
 
-def read_header(path: Path, fs: float | None = None) -> Header:
+def read_header(path: Path, fs: float | None = None, encoding: str | None = None) -> Header:
     """The header in the file `path`. If it gives no rate, that of its fastest signal is `fs`, or else the default."""
-    first, *lines = _lines(path) or [""]
+    first, *lines = _lines(path, encoding) or [""]
     if not (record := _RECORD.fullmatch(first)):
         raise ValueError(f"not a valid WFDB header: {path.name} must begin with a name and a number of signals")
     rate, frames = (record[3] or str(fs or _DEFAULT_FS)).partition("/")[0], record[4] or "0"
@@ -86,12 +86,12 @@ def parts_of(path: Path) -> list[Path]:
     return []
 
 
-def _lines(path: Path) -> list[str]:
+def _lines(path: Path, encoding: str | None = None) -> list[str]:
     """A header's lines, without its comments."""
     if not path.is_file():
         raise FileNotFoundError(f"the header {path.name} is missing")
     check_size(path.stat().st_size, MAX_HEADER_BYTES, "a WFDB header")
-    text = as_text(path.read_bytes()).replace("\r", "\n").replace("\x1a", "")  # DOS ends a file with the latter
+    text = decode(path.read_bytes(), encoding).replace("\r", "\n").replace("\x1a", "")  # DOS ends a file with 0x1a
     return [match[1].strip() for match in islice(re.finditer(r"(?m)^[ \t]*+([^\s#].*)", text), _MAX_LINES + 1)]
 
 

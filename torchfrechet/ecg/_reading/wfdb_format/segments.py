@@ -13,19 +13,19 @@ from .header import Header, read_header
 from .signals import channels_of, open_signals
 
 
-def open_wfdb(path: Path, fs: float | None) -> Source:
+def open_wfdb(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Open the record whose header is `path`."""
-    header = read_header(path, fs)
-    return _open_segments(header, fs) if header.segments else open_signals(header, [])
+    header = read_header(path, fs, encoding)
+    return _open_segments(header, fs, encoding) if header.segments else open_signals(header, [])
 
 
-def _open_segments(header: Header, fs: float | None) -> Source:
+def _open_segments(header: Header, fs: float | None, encoding: str | None) -> Source:
     """Open every segment, so that no length is believed that the signal files do not bear out."""
     *starts, frames = accumulate((length for _, length in header.segments), initial=0)
     if header.frames not in (0, frames):
         raise ValueError(f"the header claims {header.frames:,} samples, but its segments hold {frames:,}")
     names = dict.fromkeys(name for name, _ in header.segments if name != "~")
-    headers = {name: read_header(beside(header.path, f"{name}.hea"), fs) for name in names}
+    headers = {name: read_header(beside(header.path, f"{name}.hea"), fs, encoding) for name in names}
     if not headers or any(part.segments for part in headers.values()):
         raise ValueError("the header must list segments that are plain records")
     # A first segment of no length only lists the signals, and then the others may hold any of them.

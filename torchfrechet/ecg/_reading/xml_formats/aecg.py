@@ -19,9 +19,9 @@ _MAX_GAPS = 10  # times the samples of a lead; pieces that lie further apart are
 _Piece = tuple[float, np.ndarray]  # a start in seconds, and samples
 
 
-def open_aecg(path: Path, fs: float | None) -> Source:
+def open_aecg(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Read the rhythm strip of an HL7 aECG file. Median beats are a `derivedSeries`, or a series coded as such."""
-    root = parse(path, "HL7 aECG")
+    root = parse(path, "HL7 aECG", encoding)
     every = [*root.iter("series"), *root.iter("derivedSeries")]
     rhythms = [series for series in every if not re.search("BEAT|MEDIAN", _code(series).upper())]
     if every and not rhythms:

@@ -2,12 +2,10 @@
 
 import base64
 import re
-from collections.abc import Callable
 from pathlib import Path
 from xml.etree.ElementTree import Element, TreeBuilder
 
-from ..decoding import as_text, find_encoding, optional, parsing
-from ..packing import head_of
+from ..decoding import open_as_text, optional, parsing
 
 _MAX_DEPTH = 100  # HL7's annotations reach about 20
 _MAX_NODES = 400_000  # tags and attributes; a resting ECG has about 10,000
@@ -15,21 +13,16 @@ _CHUNK = 2**22  # characters
 _CONTROLS = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f]")
 
 
-def root_of(head: bytes) -> str:
-    """The name of the root element of a file that begins with `head`, empty if it is not XML."""
-    name = _first_tag(head)
+def root_of(text: str) -> str:
+    """The name of the root element of a file that begins with `text`, empty if it is not XML."""
+    name = first_tag(text)
     # A table's header may begin with a name in angle brackets.
-    return name if name and re.search(r"<[?!]|</|/>|xmlns", as_text(head)) else ""
+    return name if name and re.search(r"<[?!]|</|/>|xmlns", text) else ""
 
 
-def has_root(name: str) -> Callable[[bytes], bool]:
-    """The test for a file whose root element is `name`."""
-    return lambda head: _first_tag(head) == name
-
-
-def _first_tag(head: bytes) -> str:
-    text = as_text(head).lstrip() if b"<" in head[:1024] else ""
-    if not text.startswith("<"):
+def first_tag(text: str) -> str:
+    """The name in the first tag of `text`, empty unless it begins with one."""
+    if not text.lstrip().startswith("<"):
         return ""
     match = re.search(
         r"<(?:!DOCTYPE\s+)?(?:[\w.-]+:)?([A-Za-z_][\w.-]*)[\s/>\[]", re.sub(r"(?s)<!--.*?(-->|$)", "", text)
@@ -37,12 +30,11 @@ def _first_tag(head: bytes) -> str:
     return match[1] if match else ""
 
 
-def parse(path: Path, kind: str) -> Element:
+def parse(path: Path, kind: str, encoding: str | None) -> Element:
     """The root of an XML file. Its tags have no namespaces, since versions and vendors differ in them."""
     parser = optional("defusedxml.ElementTree", kind).DefusedXMLParser(target=_Builder())
     parser.parser.specified_attributes = True  # a default from the DTD would be copied into every element
-    # Exports often declare one encoding and use another, and all that we need of them is ASCII or a µ.
-    with path.open(encoding=find_encoding(head_of(path)), errors="replace") as file:
+    with open_as_text(path, encoding) as file:
         nodes = 0
         while text := file.read(_CHUNK):
             if (nodes := nodes + text.count("<") + text.count("=")) > _MAX_NODES:
@@ -51,13 +43,12 @@ def parse(path: Path, kind: str) -> Element:
                 raise ValueError("the file declares XML entities, which are not read, as they can expand without limit")
             if re.search(r"""xmlns[^=<]{0,99}=\s*["'][^"'<]{999}""", text):  # the parser copies it into every tag
                 raise ValueError("the name of a namespace is past the limit of 999 characters")
-        file.seek(0)
-        with parsing(f"{kind} file"):
-            text = file.read(_CHUNK).lstrip()
-            while text:
-                parser.feed(_CONTROLS.sub("\ufffd", text))  # names hold them at times, and XML forbids them
-                text = file.read(_CHUNK)
-            return parser.close()
+    with open_as_text(path, encoding) as file, parsing(f"{kind} file"):
+        text = file.read(_CHUNK).lstrip()
+        while text:
+            parser.feed(_CONTROLS.sub("\ufffd", text))  # names hold them at times, and XML forbids them
+            text = file.read(_CHUNK)
+        return parser.close()
 
 
 def from_base64(text: str | None, what: str) -> bytes:

@@ -13,9 +13,9 @@ from ..strips import ONLY_MEDIANS, Lead, open_leads
 from .document import from_base64, parse
 
 
-def open_muse(path: Path, fs: float | None) -> Source:
+def open_muse(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Read the rhythm strip of a GE MUSE file."""
-    waveforms = list(parse(path, "GE MUSE XML").iter("Waveform"))
+    waveforms = list(parse(path, "GE MUSE XML", encoding).iter("Waveform"))
     strips = [waveform for waveform in waveforms if _field(waveform, "WaveformType").lower() != "median"]
     if waveforms and not strips:
         raise ValueError(ONLY_MEDIANS)

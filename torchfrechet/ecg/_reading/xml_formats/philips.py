@@ -19,9 +19,9 @@ _CHUNK_HEADER = struct.Struct("<i2xh")  # the size of a lead's compressed data, 
 _BIAS = 64  # XLI adds it to the other differences
 
 
-def open_philips(path: Path, fs: float | None) -> Source:
+def open_philips(path: Path, fs: float | None, encoding: str | None) -> Source:
     """Read the rhythm strip of a Philips file."""
-    root = parse(path, _KIND)
+    root = parse(path, _KIND, encoding)
     if (block := root.find(".//parsedwaveforms")) is None:
         raise ValueError("the file holds no rhythm strip (parsedwaveforms)")
     # Version 1.03 describes the signal in elements, and 1.04 in the block's attributes, under other names.
@@ -40,14 +40,14 @@ def open_philips(path: Path, fs: float | None) -> Source:
         names = _TWELVE
     names = (names + [""] * count)[:count]
 
-    if (encoding := fact("dataencoding") or "Base64").lower() not in ("base64", "plain"):
-        raise ValueError(f"the rhythm strip is encoded as {encoding[:20]!r}, which is not read; Base64 and Plain are")
+    if (storage := fact("dataencoding") or "Base64").lower() not in ("base64", "plain"):
+        raise ValueError(f"the rhythm strip is encoded as {storage[:20]!r}, which is not read; Base64 and Plain are")
     bits = number(fact("bitspersample", "nbitspersample") or "16", "bitspersample")
-    if encoding.lower() == "base64" and not 8 < bits <= 16:
+    if storage.lower() == "base64" and not 8 < bits <= 16:
         raise ValueError(f"the rhythm strip is encoded in {bits:g} bits a sample, which is not read; 16 bits are")
     method = fact("compression", "compressmethod") or ("XLI" if fact("compressflag").lower() == "true" else "")
     if fact("compressflag").lower() == "false" or method.lower() in ("", "none", "uncompressed"):
-        stored = _plain(block.text or "", encoding, fact("signalsigned").lower() != "false", count, length)
+        stored = _plain(block.text or "", storage, fact("signalsigned").lower() != "false", count, length)
     elif method.upper() == "XLI":
         stored = _decompress(from_base64(block.text, "the rhythm strip"), count, length)
         if names[:6] == _TWELVE[:6] or (count >= 6 and not names[0]):
@@ -60,9 +60,9 @@ def open_philips(path: Path, fs: float | None) -> Source:
     return open_leads([Lead(name, unit, rate, row, coded=bool(name)) for name, row in zip(names, values, strict=True)])
 
 
-def _plain(text: str, encoding: str, signed: bool, count: int, length: int) -> np.ndarray:
+def _plain(text: str, storage: str, signed: bool, count: int, length: int) -> np.ndarray:
     """`(count, length)`: leads that are stored one after another."""
-    if encoding.lower() == "plain":
+    if storage.lower() == "plain":
         with parsing(f"{_KIND} file", quote=False):
             stored = np.array(text.split(), dtype=np.int32)
     else:
