@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ._checks import at_least_float32
-from ._padding import take, within
+from .warps import take, within
 
 LENGTH = 128
 WIDTH = 32

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ._checks import Array, as_mask, as_tensor, at_least_float32, has_values, with_channels
-from .warps import Sampling, TranslationWarp, Warp, as_theta, fill_gaps, sample_positions
+from .warps import Sampling, Warp, as_theta, fill_gaps, sample_positions, take, within
 
 
 class Padded(NamedTuple):
@@ -65,11 +64,6 @@ def as_lengths(lengths: Array, curves: Tensor, name: str = "lengths") -> Tensor:
     return tensor.to(curves.device, torch.long)
 
 
-def within(lengths: Tensor, width: int) -> Tensor:
-    """`(batch, 1, width)`, True on each curve's first `lengths` samples."""
-    return torch.arange(width, device=lengths.device) < lengths.view(-1, 1, 1)
-
-
 def apply_warp(warp: Warp, curves: Tensor, theta: Tensor, lengths: Array | None, mask: Array | None) -> Tensor:
     """`warp(curves, theta)` for a batch that may be padded."""
     if lengths is None and mask is None:
@@ -98,10 +92,7 @@ def applied_positions(warp: Warp, curves: Tensor, theta: Tensor, lengths: Array 
 
 def warp_padded(warp: Warp, curves: Tensor, lengths: Tensor, theta: Tensor) -> Tensor:
     """What `warp` makes of each curve alone, padded with zeros."""
-    if isinstance(warp, TranslationWarp) and warp.periodic:
-        warped = _shift_spectrally(curves, lengths, theta)
-    else:
-        warped = read_padded(warp.sampling, curves, lengths, warp.carry(_grids(warp.sampling, lengths, curves), theta))
+    warped = warp.read_padded(curves, lengths, warp.carry(_grids(warp.sampling, lengths, curves), theta))
     return warped.where(within(lengths, curves.shape[-1]), 0)
 
 
@@ -113,14 +104,14 @@ def warp_padded_mask(warp: Warp, mask: Tensor, lengths: Tensor, theta: Tensor, n
 
 def stretch_padded(sampling: Sampling, curves: Tensor, lengths: Tensor, new: Tensor) -> Tensor:
     """Each curve on `new` samples over the same window, padded with zeros."""
-    return read_padded(sampling, curves, lengths, _grids(sampling, new, curves)).where(within(new, curves.shape[-1]), 0)
+    return sampling.read_padded(curves, lengths, _grids(sampling, new, curves)).where(within(new, curves.shape[-1]), 0)
 
 
 def onto_window(sampling: Sampling, padded: Padded, length: int) -> tuple[Tensor, Tensor]:
     """Each curve on `length` samples over its own window, and where it was observed."""
     grids = sampling.grid(length, padded.curves).expand(len(padded.curves), -1)
     seen = read_padded_mask(sampling, padded.observed, padded.lengths, grids)
-    return read_padded(sampling, padded.curves, padded.lengths, grids), seen
+    return sampling.read_padded(padded.curves, padded.lengths, grids), seen
 
 
 def _intervals(sampling: Sampling, lengths: Tensor) -> Tensor:
@@ -134,49 +125,10 @@ def _grids(sampling: Sampling, lengths: Tensor, like: Tensor) -> Tensor:
     return (index / _intervals(sampling, lengths)).clamp(max=1)
 
 
-def padded_pieces(sampling: Sampling, curves: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
-    """`sampling.pieces` of each curve alone, each like `curves`: a cubic starts at every sample, even the last."""
-    pieces = Sampling().pieces(_extended(sampling, pad(curves, (0, 1)), lengths))
-    return tuple(power.narrow(-1, int(sampling.periodic), curves.shape[-1]) for power in pieces)
-
-
-def read_padded(sampling: Sampling, curves: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
-    """`sampling.read` of each curve alone."""
-    samples = sampling.fold(positions) * _intervals(sampling, lengths) + int(sampling.periodic)
-    extended = _extended(sampling, curves, lengths)
-    return Sampling().read(extended, samples / (extended.shape[-1] - 1))
-
-
 def read_padded_mask(sampling: Sampling, mask: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
     """`sampling.read_mask` of each curve alone."""
     nearest = (sampling.fold(positions.detach().nan_to_num()) * _intervals(sampling, lengths)).round().long()
     return take(mask, nearest % lengths.unsqueeze(1))
-
-
-def _extended(sampling: Sampling, curves: Tensor, lengths: Tensor) -> Tensor:
-    """Each curve with the neighbours that its cubics assume beyond its ends. A cycle gains one before its start."""
-    ends = lengths.unsqueeze(1)
-    if sampling.periodic:
-        return take(curves, torch.arange(-1, curves.shape[-1] + 2, device=curves.device) % ends)
-    last, second, third = (take(curves, (ends - back).clamp(min=0)) for back in (1, 2, 3))
-    beyond = (3 * (last - second) + third).where(ends.unsqueeze(1) > 2, 2 * last - second)  # a parabola, or a line
-    return curves.where(within(lengths, curves.shape[-1]), beyond)
-
-
-def _shift_spectrally(curves: Tensor, lengths: Tensor, theta: Tensor) -> Tensor:
-    """The Fourier shift of each curve, as a convolution with the Dirichlet kernel of its own period."""
-    width, periods = curves.shape[-1], lengths.unsqueeze(1)
-    lags = torch.arange(-width, width, device=curves.device) % periods - theta * periods
-    lags = lags - periods * (lags / periods).round()
-    dirichlet = lags.sinc() / (lags / periods).sinc()
-    dirichlet = dirichlet.where(periods % 2 == 1, dirichlet * (torch.pi * lags / periods).cos())
-    spectrum = torch.fft.rfft(pad(curves, (0, width))) * torch.fft.rfft(dirichlet).unsqueeze(1)
-    return torch.fft.irfft(spectrum, 2 * width).narrow(-1, width, width)
-
-
-def take(curves: Tensor, index: Tensor) -> Tensor:
-    """The samples `index`, `(batch, m)`, of every channel."""
-    return curves.gather(-1, index.unsqueeze(1).expand(-1, curves.shape[1], -1))
 
 
 def _roll(curves: Tensor, shifts: Tensor) -> Tensor:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ._checks import Array, as_real, as_tensor, at_least_float32, check_choice, has_values, with_channels
-from ._padding import read_padded, read_padded_mask, take
-from .warps import Sampling, interpolate
+from ._padding import read_padded_mask
+from .warps import Sampling, interpolate, take
 
 MODES = ("cubic", "linear", "nearest")
 
@@ -91,7 +91,7 @@ def read_in_mode(
         cell = samples.detach().nan_to_num().long().minimum(cells - 1)
         found = take(wide, cell).lerp(take(wide, (cell + 1) % counts[:, None]), (samples - cell)[:, None])
     else:
-        found = sampling.read(wide, positions) if lengths is None else read_padded(sampling, wide, lengths, positions)
+        found = sampling.read(wide, positions) if lengths is None else sampling.read_padded(wide, lengths, positions)
     return found.to(values.dtype)
 
 

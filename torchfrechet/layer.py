@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,13 +10,16 @@ from torch import Tensor, nn
 from ._checks import Array, as_curves, at_least_float32, check_integer, check_number, has_values, with_channels
 from ._encoder import Encoder
 from ._padding import apply_warp, as_padded
-from .warps import TRACED_STEPS, DiffeomorphicWarp, SplineWarp, Warp, as_theta, check_warp
+from .warps import DiffeomorphicWarp, Warp, as_theta, check_warp
 
 HEAD_SCALE = 0.1
 """Brings the head's output to the size of θ, so that the layer can share a learning rate with the model around it.
 
 Stored weights depend on it.
 """
+
+MAX_SLOPE, MAX_SHIFT = 20.0, 0.5
+"""The default limits of the warps."""
 
 MOMENTUM = 0.1
 """The share of each training batch in `running_mean`."""
@@ -62,9 +66,7 @@ class RegistrationLayer(nn.Module):
         check_warp(warp)
         if encoder is not None and not isinstance(encoder, nn.Module):
             raise TypeError(f"encoder must be an nn.Module instance, got {encoder!r}")
-        self.channels, self.warp, self._limit = int(channels), warp, _size_limit(warp, max_slope, max_shift)
-        if isinstance(warp, SplineWarp):  # its slope is (2 + v') / (2 − v')
-            self._strain_limit = 2 * math.tanh(_log_slope(max_slope) / 2)
+        self.channels, self.warp, self._limits = int(channels), warp, _checked_limits(warp, max_slope, max_shift)
         self.encoder = Encoder(channels, features) if encoder is None else encoder
         self.head = nn.Linear(features, warp.n_params, bias=False)  # centring would cancel a bias
         self.register_buffer("running_mean", torch.empty(warp.n_params))
@@ -135,13 +137,7 @@ class RegistrationLayer(nn.Module):
 
     def _bound(self, theta: Tensor) -> Tensor:
         """Shrink each row smoothly to within half the limit: centring can then add no more than the other half."""
-        size = self.warp.steepness(theta) if isinstance(self.warp, DiffeomorphicWarp) else theta.abs().amax(1)
-        if isinstance(self.warp, SplineWarp):
-            # Not its steepness, which saturates: only a norm shrinks in step with θ
-            knots = nn.functional.pad(theta, (1, 1)) if self.warp.fixed_ends else theta
-            rises = (torch.cat([knots, knots.narrow(1, 0, 1)], 1) if self.warp.periodic else knots).diff()
-            size = size.maximum(rises.abs().amax(1) * (rises.shape[1] * self._limit / self._strain_limit))
-        excess = (2 * size / self._limit).unsqueeze(1)
+        excess = 2 * self.warp.size(theta, *self._limits).unsqueeze(1)
         unit = excess.detach().clamp(min=1)  # keeps the square finite, as `hypot` would, which ONNX lacks
         return theta / unit * ((excess / unit).square() + unit.pow(-2)).rsqrt()
 
@@ -153,27 +149,24 @@ class RegistrationLayer(nn.Module):
         self.running_mean.add_(change.nan_to_num(0, 0, 0), alpha=MOMENTUM)  # one bad batch must not spoil it for ever
         return theta - mean
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_limits" not in state:  # releases up to 0.3.0 kept a flow's steepness, or else a shift and a spline's v'
+            limit, strain = state.pop("_limit"), state.pop("_strain_limit", None)
+            if "max_shift" in state["_modules"]["warp"].limits:
+                state["_limits"] = MAX_SLOPE if strain is None else (2 + strain) / (2 - strain), limit
+            else:
+                state["_limits"] = math.exp(limit), MAX_SHIFT
+        super().__setstate__(state)
 
-def _size_limit(warp: Warp, max_slope: float | None, max_shift: float | None) -> float:
-    """The largest steepness of a flow's field, or else the largest move."""
-    if not isinstance(warp, DiffeomorphicWarp):
-        if max_slope is not None and not isinstance(warp, SplineWarp):
-            raise ValueError(f"max_slope belongs to a DiffeomorphicWarp or a SplineWarp, got {warp!r}: use max_shift")
-        max_shift = 0.5 if max_shift is None else max_shift
-        check_number("max_shift", max_shift, 0)
-        return float(max_shift)
-    if max_shift is not None:
+
+def _checked_limits(warp: Warp, max_slope: float | None, max_shift: float | None) -> tuple[float, float]:
+    """`max_slope` and `max_shift`, with the defaults filled in."""
+    if max_slope is not None and "max_slope" not in warp.limits:
+        raise ValueError(f"max_slope belongs to a DiffeomorphicWarp or a SplineWarp, got {warp!r}: use max_shift")
+    if max_shift is not None and "max_shift" not in warp.limits:
         raise ValueError(f"max_shift belongs to a TranslationWarp or a SplineWarp, got {warp!r}: use max_slope")
-    steepness, steps = _log_slope(max_slope), warp.steps or TRACED_STEPS
-    if steepness >= steps:
-        raise ValueError(
-            f"max_slope must be below {math.exp(steps):.3g} for a warp of {steps} steps, "
-            f"got {math.exp(steepness):g}: lower it, or give the warp more steps="
-        )
-    return steepness
-
-
-def _log_slope(max_slope: float | None) -> float:
-    max_slope = 20.0 if max_slope is None else max_slope
+    max_slope, max_shift = MAX_SLOPE if max_slope is None else max_slope, MAX_SHIFT if max_shift is None else max_shift
     check_number("max_slope", max_slope, 1)
-    return math.log(max_slope)
+    check_number("max_shift", max_shift, 0)
+    warp.size(torch.zeros(1, warp.n_params), max_slope, max_shift)  # raises now if the family cannot reach them
+    return float(max_slope), float(max_shift)

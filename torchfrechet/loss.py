@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import Array, as_curves, as_groups, as_mask, as_real, at_least_float32, check_number, with_channels
-from ._padding import Padded, as_padded, stretch_padded, warp_padded, warp_padded_mask, within
-from .warps import Warp, as_theta, check_warp, fill_gaps, sample_positions, warp_curves
+from ._padding import Padded, as_padded, stretch_padded, warp_padded, warp_padded_mask
+from .warps import Warp, as_theta, check_warp, fill_gaps, sample_positions, warp_curves, within
 
 
 def project_zero_sum(theta: Array) -> Tensor:

@@ -66,3 +66,9 @@ def test_the_kernel_and_torch_give_the_jacobian_of_finite_differences(periodic):
 def test_gradients_reach_the_curves_and_theta(periodic):
     curves, theta = torch.randn(2, 12, dtype=torch.float64), 0.03 * torch.randn(2, 4, dtype=torch.float64)
     assert torch.autograd.gradcheck(SplineWarp(4, periodic=periodic), (curves.requires_grad_(), theta.requires_grad_()))
+
+
+@pytest.mark.parametrize("options", [{}, {"periodic": True}, {"fixed_ends": True}])
+def test_the_field_is_the_sum_of_the_parameters_velocities(options):
+    warp, theta = SplineWarp(7, **options), 0.04 * torch.randn(3, 7, dtype=torch.float64)
+    torch.testing.assert_close(theta @ warp.velocities(POINTS[None])[0], warp.field(POINTS[None], theta))

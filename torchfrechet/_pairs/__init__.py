@@ -4,7 +4,7 @@ Read `solver.py` for the way in, and `steps.py` and `search.py` for the method. 
 `search.py` and `gradient.py` are portable code, which numba compiles for the CPU and for CUDA: see `warps/_devices.py`.
 """
 
-from .cost import field_at, half_moves
+from .cost import half_moves
 from .path import best_move, relax
 from .problem import USUAL, CurveSet, Effort, Found, Options, Stiffness, stack
 from .search import PATH_ONLY
@@ -21,7 +21,6 @@ __all__ = [
     "best_move",
     "delays_in_torch",
     "effort_for",
-    "field_at",
     "half_moves",
     "make_options",
     "relax",

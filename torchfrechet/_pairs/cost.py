@@ -8,8 +8,7 @@ inverse −θ follow.
 import torch
 from torch import Tensor
 
-from .._padding import padded_pieces, within
-from ..warps import SplineWarp, Warp, evaluate, evaluate_slope, hold, locate
+from ..warps import Warp, evaluate, evaluate_slope, hold, within
 from .gradient import NEWTON_MARGIN
 from .problem import CurveSet, Options, stack
 from .search import RIGID
@@ -28,7 +27,7 @@ class BothWays:
         self.options, warp = options, options.warp
         self.unit = values.detach().abs().amax((1, 2)).view(2, -1).amax(0).clamp(min=torch.finfo(values.dtype).tiny)
         self.timing = (options.timing / self.unit / self.unit).clamp(max=RIGID)
-        self.pieces = padded_pieces(warp.sampling, values / self.unit.repeat(2)[:, None, None], lengths)
+        self.pieces = warp.sampling.padded_pieces(values / self.unit.repeat(2)[:, None, None], lengths)
         self.lengths, self.seen = lengths[:, None, None], observed.to(values.dtype)
         self.cells = (lengths[:, None] + warp.sampling.intervals(0)).to(values.dtype)
         self.index = torch.arange(values.shape[-1], dtype=values.dtype, device=values.device)
@@ -104,8 +103,7 @@ class Midway(BothWays):
     """The kernel's own sums, for a `SplineWarp` and curves of one length. Both of a pair's rows hold the same terms."""
 
     def linearize(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        each = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)
-        basis = field_at(self.options.warp, each, self.times[:1])
+        basis = self.options.warp.velocities(self.times[:1])[0]
         return (theta @ basis).repeat(2, 1), basis.expand(len(self.times), -1, -1)
 
     def compare(self, moves: Tensor, order: int) -> tuple[Tensor, list[Tensor]]:
@@ -118,14 +116,6 @@ class Midway(BothWays):
             first, second = term.chunk(2)
             errors.append((first - (-1) ** power * second).repeat(2, 1, 1) * rates**power)
         return seen * _partners(seen), errors
-
-
-def field_at(warp: Warp, theta: Tensor, times: Tensor) -> Tensor:
-    """The field v of a `SplineWarp`, `(batch, m)`, at `times` within the window, `(1 or batch, m)`."""
-    assert isinstance(warp, SplineWarp)
-    pieces = warp.field_pieces(theta)
-    cells = pieces[0].shape[1]
-    return evaluate(pieces, *locate(times.expand(theta.shape[0], -1) * cells, cells))
 
 
 def half_moves(warp: Warp, moves: Tensor, times: Tensor) -> Tensor:

@@ -1,13 +1,12 @@
 """What the pair search takes and returns."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._padding import within
-from ..warps import SplineWarp, Warp
+from ..warps import SplineWarp, Warp, within
 
 
 class Stiffness(NamedTuple):
@@ -22,11 +21,11 @@ class Stiffness(NamedTuple):
     def matrix(self, warp: Warp, like: Tensor) -> Tensor:
         """P, `(n_params, n_params)`, where that factor is 1 + θᵀPθ."""
         each = torch.eye(warp.n_params, dtype=like.dtype, device=like.device)
-        if type(warp) is not SplineWarp:
+        if not warp.is_spline:
             slopes = warp.strain(each)
             bends = slopes.diff() * slopes.shape[1]
             return (self.slope * slopes @ slopes.T + self.bend * bends @ bends.T) / max(slopes.shape[1], 1)
-        cubics = torch.stack(warp.field_pieces(each), -1)  # (parameters, cells, powers)
+        cubics = torch.stack(cast(SplineWarp, warp).field_pieces(each), -1)  # (parameters, cells, powers)
         cells, power = cubics.shape[1], torch.arange(4, dtype=like.dtype, device=like.device)
         integrals = 1 / (power[:, None] + power + 1) / cells  # of u^j · u^k over a cell
         derivative = cells * power[1:].diag_embed(-1)

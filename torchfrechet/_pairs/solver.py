@@ -48,10 +48,10 @@ def solve_pairs(
     if pairs is None:
         pairs = torch.arange(x.values.shape[0], device=x.values.device).expand(2, -1)
     warp = options.warp
-    if type(warp) is SplineWarp:
-        check_solvable(warp.n_basis)
+    if warp.is_spline:
+        check_solvable(warp.n_params)
         curves = x.values, y.values, x.mask, y.mask, x.lengths, y.lengths
-        family = warp.n_basis, bool(warp.periodic), bool(warp.fixed_ends), list(options.stiffness)
+        family = warp.n_params, bool(warp.periodic), not warp.straight_modes, list(options.stiffness)
         rules = float(options.timing), options.skip_gaps, options.effort.steps, options.effort.tolerance, with_delays
         return Found(*search(Arguments._make([*curves, pairs, *family, *rules])))
     # The loop for other families reads values to know when to stop, so a compiled model runs it as it stands
@@ -62,9 +62,7 @@ def solve_pairs(
 def delays_in_torch(options: Options, x: CurveSet, y: CurveSet, pairs: Tensor) -> Tensor:
     """The delays of `solve_pairs`, more slowly, for the derivatives that it lacks: the second, and forward mode."""
     theta = solve_pairs(options, x.detached(), y.detached(), pairs).theta
-    cost = (Midway if type(options.warp) is SplineWarp else BothWays)(
-        options, *stacked(x.take(pairs[0]), y.take(pairs[1]))
-    )
+    cost = (Midway if options.warp.is_spline else BothWays)(options, *stacked(x.take(pairs[0]), y.take(pairs[1])))
     theta = theta + cost.change_of(theta, *cost.linearize(theta), 2)
     return options.warp.linearize(cost.times[: len(theta)], theta)[0] - cost.times[: len(theta)]
 
@@ -72,7 +70,7 @@ def delays_in_torch(options: Options, x: CurveSet, y: CurveSet, pairs: Tensor) -
 def spline_options(options: Options) -> Options:
     """`options` with the spline family that is most like theirs."""
     warp = options.warp
-    if type(warp) is SplineWarp:
+    if warp.is_spline:
         return options
     count = min(max(warp.n_params, START_SPLINES[0]), START_SPLINES[1])
     spline = SplineWarp(count, periodic=warp.periodic, fixed_ends=not (warp.straight_modes or warp.periodic))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import Array, check_choice
-from .._padding import read_padded, read_padded_mask
+from .._padding import read_padded_mask
 from .._pairs import CurveSet, Found, Options, effort_for, make_options, solve_pairs
 from ..averaging import Alignment, Solution, Templates, make_problem
 from ..warps import Warp
@@ -119,6 +119,6 @@ def search_paired(warp: Warp, timing: float, paired: Paired) -> Found:
 def _stretched(curves: CurveSet, warp: Warp, length: int) -> tuple[Tensor, Tensor | None]:
     """The values and the mask, on `length` samples without padding."""
     grids = warp.sampling.grid(length, curves.values).expand(len(curves.values), -1)
-    return read_padded(warp.sampling, curves.values, curves.counts(), grids), (
+    return warp.sampling.read_padded(curves.values, curves.counts(), grids), (
         None if curves.mask is None else read_padded_mask(warp.sampling, curves.mask, curves.counts(), grids)
     )

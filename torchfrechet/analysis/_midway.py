@@ -1,10 +1,12 @@
 """Two curves on a common time, for any pointwise loss."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from .._checks import Array, check_choice
-from .._pairs import field_at, half_moves, make_options
+from .._pairs import half_moves, make_options
 from .._resampling import MODES, read_in_mode
 from ..warps import SplineWarp
 from ._loss import search_paired
@@ -46,8 +48,8 @@ def align_midway(
         >>> int(first.argmax()), int(second.argmax()), round(float(displacements[0, 50]), 2)
         (50, 50, -0.2)
     """
-    family = make_options(warp, timing).warp
-    if type(family) is not SplineWarp:
+    family = cast(SplineWarp, make_options(warp, timing).warp)
+    if not family.is_spline:
         raise TypeError(f"warp must be a SplineWarp, since no other family has a midway time, got {family!r}")
     check_choice("mode", mode, MODES)
     paired = as_paired(x, y, None, lengths, target_lengths)
@@ -57,7 +59,7 @@ def align_midway(
         width = max(paired.x.values.shape[-1], paired.y.values.shape[-1])
         times = family.sampling.grid(width, found.theta)
         # A pair that could not be searched comes out as NaN, for a gradient scaler to see
-        moves = field_at(family, found.theta, times[None]).where(~found.distances.isnan()[:, None], torch.nan)
+        moves = family.field(times[None], found.theta).where(~found.distances.isnan()[:, None], torch.nan)
         half, aligned = half_moves(family, moves, times), []
         for (values, counts, _), positions in ((paired.x, times + half), (paired.y, times - half)):
             counts = None if counts is None else counts.clamp(2, values.shape[-1])

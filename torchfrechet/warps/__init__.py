@@ -23,12 +23,13 @@ from ._field import field_pieces as field_pieces
 from ._pieces import evaluate as evaluate
 from ._pieces import evaluate_slope as evaluate_slope
 from ._pieces import locate as locate
-from ._rk4 import TRACED_STEPS as TRACED_STEPS
 from ._sampling import Sampling as Sampling
 from ._sampling import fill_gaps as fill_gaps
 from ._sampling import hold as hold
 from ._sampling import interpolate as interpolate
 from ._sampling import keys_cubic as keys_cubic
+from ._sampling import take as take
+from ._sampling import within as within
 from ._spline import SplineWarp
 from ._spline_kernel import MOST_STRAIN as MOST_STRAIN
 from ._threads import launch as launch

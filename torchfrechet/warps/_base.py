@@ -15,16 +15,17 @@ class Warp(nn.Module, ABC):
 
     A warp holds no parameters: `theta`, `(batch, n_params)`, is an argument. Time is in units of the window.
 
-    The solver's contract is all that the library asks of a family: `n_params`, `periodic`, `roughness`, `carry`,
-    `linearize`, `modes`, `strain` and `steepness`; `straight_modes`, `sketch`, `read`, `sample` and `uses_kernels`
-    have defaults. From `carry` on these check nothing, and take tensors of one dtype, with curves as
-    `(batch, channels, length)`.
+    The library asks nothing of a family beyond the members of this class. A new family sets `n_params`, and defines
+    `roughness`, `carry`, `linearize`, `modes`, `strain` and `steepness`; the other members have defaults. The methods
+    from `carry` on check nothing. They take tensors of one dtype, with curves as `(batch, channels, length)`.
     """
 
     n_params: int
     periodic: bool = False
     straight_modes: int = 0
     """How many of the first `modes` move the ends: none, a shift, or a shift and a stretch about the middle."""
+    limits: tuple[str, ...] = ("max_shift",)
+    """Which of `"max_slope"` and `"max_shift"` the method `size` takes into account."""
 
     def forward(self, curves: Array, theta: Array) -> Tensor:
         """Return curves ∘ φ_θ, differentiable in both. To align curves whose warps are `theta`, pass `-theta`.
@@ -78,6 +79,14 @@ class Warp(nn.Module, ABC):
         """Where the samples of this family's curves lie, and how they are read in between."""
         return Sampling(self.periodic)
 
+    @property
+    def is_spline(self) -> bool:
+        """Whether this is exactly the `SplineWarp` with these `n_params`, `periodic` and `straight_modes`.
+
+        The pair search then runs in its compiled kernel, and `sketch` and `sample` are as exact as `carry` and `read`.
+        """
+        return False
+
     @abstractmethod
     def carry(self, points: Tensor, theta: Tensor) -> Tensor:
         """φ_θ(points), `(batch, m)`, differentiable in both."""
@@ -101,16 +110,31 @@ class Warp(nn.Module, ABC):
     def steepness(self, theta: Tensor) -> Tensor:
         """A bound on |v'|, `(batch,)`. The warp's slope lies between exp(∓steepness)."""
 
+    def velocities(self, points: Tensor) -> Tensor:
+        """How fast each parameter moves `points`, `(batch, m)`: the Jacobian at θ = 0, `(batch, n_params, m)`."""
+        return self.linearize(points, points.new_zeros(points.shape[0], self.n_params))[1]
+
+    def size(self, theta: Tensor, max_slope: float, max_shift: float) -> Tensor:
+        """A norm of θ, `(batch,)`. Where it is at most 1, the warp keeps within the limits that `limits` names.
+
+        `RegistrationLayer` bounds its warps with it. A family raises `ValueError` for a limit that it cannot reach.
+        """
+        return theta.abs().amax(1) / max_shift
+
     def sketch(self, points: Tensor, theta: Tensor) -> Tensor:
-        """`carry` for a solver's iterations: to 1e-4 of the window whatever the dtype."""
+        """A faster `carry` for a solver's iterations, accurate to 1e-4 of the window whatever the dtype."""
         return self.carry(points, theta)
 
     def read(self, curves: Tensor, positions: Tensor) -> Tensor:
         """`curves` at `positions`, `(batch, length)`, which are the grid's image under a warp of this family."""
         return self.sampling.read(curves, positions)
 
+    def read_padded(self, curves: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+        """`read` for a padded batch, in which the first `lengths` samples of each curve span its window."""
+        return self.sampling.read_padded(curves, lengths, positions)
+
     def sample(self, curves: Tensor, positions: Tensor) -> Tensor:
-        """`curves` at any `positions`, `(batch, m)`, for a solver's iterations."""
+        """`curves` at any `positions`, `(batch, m)`, by a compiled kernel where possible. Solvers iterate with it."""
         if needs_autograd(curves, positions) or not self.uses_kernels(positions) or curves.shape[-1] < 3:
             return self.sampling.read(curves, positions)
         return self.sampling.read_compiled(curves, positions)

@@ -1,5 +1,7 @@
 """Warps that are flows of B-spline velocity fields."""
 
+import math
+
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -34,6 +36,8 @@ class DiffeomorphicWarp(Warp):
         >>> warp.map_points([0.0, 0.5, 1.0], torch.full((1, 4), 0.05))
         tensor([[0.0000, 0.5500, 1.0000]])
     """
+
+    limits = ("max_slope",)
 
     def __init__(
         self,
@@ -107,6 +111,15 @@ class DiffeomorphicWarp(Warp):
 
     def steepness(self, theta: Tensor) -> Tensor:
         return _field.steepness(self._control(theta))
+
+    def size(self, theta: Tensor, max_slope: float, max_shift: float) -> Tensor:
+        steps = self.steps or _rk4.TRACED_STEPS
+        if math.log(max_slope) >= steps:
+            raise ValueError(
+                f"max_slope must be below {math.exp(steps):.3g} for a warp of {steps} steps, "
+                f"got {max_slope:g}: lower it, or give the warp more steps="
+            )
+        return self.steepness(theta) / math.log(max_slope)
 
     def sketch(self, points: Tensor, theta: Tensor) -> Tensor:
         if self.uses_kernels(theta) and self.steps is None and not needs_autograd(points, theta):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ._compiling import Floats, kernel, portable, portable_inline
 from ._pieces import Pieces, evaluate, locate
@@ -77,6 +78,36 @@ class Sampling:
         if curves.shape[-1] == length:
             return curves
         return self.read(curves, self.grid(length, curves).expand(curves.shape[0], -1))
+
+    def read_padded(self, curves: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+        """`read` for a padded batch, in which the first `lengths` samples of each curve span its window."""
+        samples = self.fold(positions) * (lengths.unsqueeze(1) + self.intervals(0)) + int(self.periodic)
+        extended = self._extended_padded(curves, lengths)
+        return Sampling().read(extended, samples / (extended.shape[-1] - 1))
+
+    def padded_pieces(self, curves: Tensor, lengths: Tensor) -> Pieces:
+        """`pieces` for a padded batch. Each is shaped like `curves`: a cubic starts at every sample, even the last."""
+        pieces = Sampling().pieces(self._extended_padded(pad(curves, (0, 1)), lengths))
+        return tuple(power.narrow(-1, int(self.periodic), curves.shape[-1]) for power in pieces)
+
+    def _extended_padded(self, curves: Tensor, lengths: Tensor) -> Tensor:
+        """`curves` with the neighbours of `extended` in place of the padding. A cycle also gains one at its start."""
+        ends = lengths.unsqueeze(1)
+        if self.periodic:
+            return take(curves, torch.arange(-1, curves.shape[-1] + 2, device=curves.device) % ends)
+        last, second, third = (take(curves, (ends - back).clamp(min=0)) for back in (1, 2, 3))
+        beyond = (3 * (last - second) + third).where(ends.unsqueeze(1) > 2, 2 * last - second)  # a parabola, or a line
+        return curves.where(within(lengths, curves.shape[-1]), beyond)
+
+
+def within(lengths: Tensor, width: int) -> Tensor:
+    """`(batch, 1, width)`, True on each curve's first `lengths` samples."""
+    return torch.arange(width, device=lengths.device) < lengths.view(-1, 1, 1)
+
+
+def take(curves: Tensor, index: Tensor) -> Tensor:
+    """The samples `index`, `(batch, m)`, of every channel."""
+    return curves.gather(-1, index.unsqueeze(1).expand(-1, curves.shape[1], -1))
 
 
 def hold(values: Tensor, low: Any, high: Any) -> Tensor:

@@ -33,6 +33,7 @@ class SplineWarp(Warp):
         tensor([[0.2500, 0.7500, 1.2500]])
     """
 
+    limits = ("max_slope", "max_shift")
     fixed_ends: bool = False  # for pickles from before the option
 
     def __init__(self, n_basis: int = 14, *, periodic: bool = False, fixed_ends: bool = False) -> None:
@@ -53,9 +54,17 @@ class SplineWarp(Warp):
         """Return ∫ v'(t)² dt of each row's field v: `(batch, n_params)` -> `(batch,)`."""
         return _field.roughness(self._control(as_theta(self, theta)))
 
+    @property
+    def is_spline(self) -> bool:
+        return type(self) is SplineWarp  # the kernel would ignore whatever a subclass overrides
+
     def field_pieces(self, theta: Tensor) -> Pieces:
         """The field v of each row of `theta` as a cubic in each of the even cells between its knots."""
         return _field.field_pieces(self._control(theta))
+
+    def field(self, points: Tensor, theta: Tensor) -> Tensor:
+        """The field v, `(batch, m)`, at `points` within the window, `(1 or batch, m)`."""
+        return evaluate(self.field_pieces(theta), *locate(points.expand(theta.shape[0], -1) * self._cells, self._cells))
 
     def carry(self, points: Tensor, theta: Tensor) -> Tensor:
         return self._solve(points, theta)[0]
@@ -96,6 +105,11 @@ class SplineWarp(Warp):
 
     def steepness(self, theta: Tensor) -> Tensor:
         return 2 * (_field.steepness(self._control(theta)).clamp(max=MOST_STRAIN) / 2).atanh()
+
+    def size(self, theta: Tensor, max_slope: float, max_shift: float) -> Tensor:
+        # The warp's slope is (2 + v') / (2 − v'). `self.steepness` saturates, so it is not a norm
+        max_strain = 2 * (max_slope - 1) / (max_slope + 1)
+        return super().size(theta, max_slope, max_shift).maximum(_field.steepness(self._control(theta)) / max_strain)
 
     def sketch(self, points: Tensor, theta: Tensor) -> Tensor:
         return self._compiled(points, theta, 0)[0] if self._can_compile(points, theta) else self.carry(points, theta)

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._checks import check_choice
 from ._base import Warp, as_theta
@@ -58,3 +59,15 @@ class TranslationWarp(Warp):
         # torch 2.6 cannot transform an expanded tensor: hence the copy, and the scaling last, which copies a gradient
         spectrum = torch.fft.rfft(curves.contiguous()) * torch.complex(angle.cos(), angle.sin())
         return torch.fft.irfft(spectrum, length, norm="forward") / length
+
+    def read_padded(self, curves: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+        if not self.periodic:
+            return super().read_padded(curves, lengths, positions)
+        # The Fourier shift of each curve is a convolution with the Dirichlet kernel of its own period
+        width, periods = curves.shape[-1], lengths.unsqueeze(1)
+        lags = torch.arange(-width, width, device=curves.device) % periods + positions.narrow(1, 0, 1) * periods
+        lags = lags - periods * (lags / periods).round()
+        dirichlet = lags.sinc() / (lags / periods).sinc()
+        dirichlet = dirichlet.where(periods % 2 == 1, dirichlet * (torch.pi * lags / periods).cos())
+        spectrum = torch.fft.rfft(pad(curves, (0, width))) * torch.fft.rfft(dirichlet).unsqueeze(1)
+        return torch.fft.irfft(spectrum, 2 * width).narrow(-1, width, width)
