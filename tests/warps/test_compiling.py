@@ -10,7 +10,7 @@ import torch
 
 from torchfrechet import DiffeomorphicWarp, frechet_mean
 from torchfrechet.simulate import deformable_model
-from torchfrechet.warps import _code_store, _compiling, _kernels
+from torchfrechet.warps import _compiling, _kernels
 
 SOURCES = {
     "constants": "OFFSET = 0",
@@ -52,11 +52,12 @@ def test_each_signature_is_compiled_once(folder):
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda _: b"", lambda code: code[:999], lambda code: code[:999] + b"?" + code[1000:]]
+    "damage", [lambda _: b"", lambda code: code[:-9], lambda code: code[:999] + b"?" + code[1000:]]
 )
-def test_damaged_code_is_compiled_again_and_replaced(folder, damage):
+@pytest.mark.parametrize("files", ["*.nbc", "*.nbi", "*.sha256"])
+def test_damaged_code_is_compiled_again_and_replaced(folder, damage, files):
     run()
-    (stored,) = folder.rglob("*.nbc")
+    (stored,) = folder.rglob(files)
     stored.write_bytes(damage(stored.read_bytes()))
     assert [run(), run()] == [(6, True), (6, False)]
 
@@ -69,13 +70,13 @@ def test_a_change_in_another_file_reaches_the_kernel(folder, name, old, new, res
 
 
 def test_the_flow_is_checked_against_the_lanes(monkeypatch):
-    before, read = _code_store._fingerprint(_kernels.flow.__wrapped__), Path.read_bytes
+    before, read = _compiling._fingerprint(_kernels.flow.__wrapped__), Path.read_bytes
     monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path.name == "_lanes.py"))
-    assert _code_store._fingerprint(_kernels.flow.__wrapped__) != before
+    assert _compiling._fingerprint(_kernels.flow.__wrapped__) != before
 
 
 @pytest.mark.parametrize(
-    "step", ["numba.core.caching._CacheLocator.ensure_cache_path", "pathlib.Path.write_bytes", "pathlib.Path.replace"]
+    "step", ["numba.core.caching._CacheLocator.ensure_cache_path", "pathlib.Path.write_bytes", "os.replace"]
 )
 def test_a_kernel_runs_where_its_code_cannot_be_written(folder, monkeypatch, step):
     def refuse(*_):
@@ -83,7 +84,7 @@ def test_a_kernel_runs_where_its_code_cannot_be_written(folder, monkeypatch, ste
 
     monkeypatch.setattr(step, refuse)
     assert [run(), run()] == [(6, True), (6, True)]
-    assert list(folder.glob("__pycache__/*")) == []
+    assert list(folder.glob("__pycache__/*.tmp*")) == []
 
 
 def test_without_the_compiler_torch_gives_the_same_warps_gradients_and_mean(monkeypatch):
