@@ -117,7 +117,7 @@ def best_path(
     x, y = level[0], level[1]
     expected = real(EXPECTED_MISFIT * prices[0])
     bend = real(prices[1] * channels / 4) * expected  # a turn by one column is a slope of the field of a half
-    timing = real(prices[2] * channels * (2 / columns) ** 2)
+    timing = real(prices[2] * channels * 4 / (columns * columns))
     # A cycle's path runs on for half a lap beyond either end, or nothing would make it close
     lead = rows // 2 if periodic else 0
     last, zero = rows + 2 * lead, whole(0)

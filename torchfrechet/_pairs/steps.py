@@ -113,7 +113,7 @@ def roughness(theta: Floats, family: Family, periodic: int, bending: Floats) -> 
 def add_barrier(theta: Floats, family: Family, periodic: int, misfit: float, matrix: Floats) -> None:
     """Its part of the curvature, where it has been reached."""
     (pieces, _, _, fixed), size = family, len(theta)
-    weight = misfit * BARRIER * len(pieces) ** 2
+    weight = misfit * BARRIER * len(pieces) * len(pieces)  # numba takes long to compile an integer power
     for i in range(size + 1):
         if _rise(theta, i, fixed, periodic)[1]:
             if i < size:
