@@ -26,6 +26,7 @@ nav:  # the hooks add the API reference
       - labels.md
       - input.md
       - output.md
+      - corrections.md
       - datasets.md
   - Evidence:
       - method.md

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import wfdb
 
 from torchfrechet import ecg
+from torchfrechet.ecg._internal import labelling
 
 FOLDER = ["in", "--fs", 120]
 ONE = ["in/a.npy", "--fs", 120]
@@ -87,16 +89,24 @@ def test_one_file_corrects_a_cohort_and_only_its_records_are_made_again(average,
     ("text", "cause"),
     [
         ("name,t_end_ms\nb,300", "must have the column record"),
-        ("record,t_end_ms\nb,late", "row 1: t_end_ms must be a number"),
-        ("record,t_end_ms\nb,300\nb,310", "row 2: t_end of group 0 is given twice"),
+        ("record,t_end_ms\nb,late", "line 2: t_end_ms must be a number"),
+        ("record,t_end_ms\nb,300\nb,310", "line 3: t_end of group 0 is given twice"),
         ("record,t_peak_ms,t_end_ms\nb,310,300", "t_peak must come before t_end"),
         ("record,group,t_end_ms\nb,x,300", "group must be"),
+        ("Study\n\nrecord,t_end_ms\nb,0.4", "line 4: t_end_ms is in ms, but '0.4' looks like seconds"),
+        ("record,t_end_ms\nb,333,5", "line 2: the cell '5' lies beyond"),
+        ("record,t_end_ms,T_end_ms\nb,300,310", "t_end_ms is there twice"),
+        ("record,gruop,t_end_ms\nb,1,300", "'gruop' meant to be group"),
+        ("record,t_end,qrs_onset_ms\nb,300,-40", "'t_end' meant to be t_end_ms"),
+        ("record,group,t_end_ms\nb,\u22121,300", "group must be"),
+        ("record,t_end_ms\nb,300\n,310", "line 3: record is empty"),
+        ('record,t_end_ms,note\nb,300,"see\nc,310,', "line 2: a quote is not closed"),
         ("record,t_end_ms\na,300", "add a column folder (a, a-2)"),
     ],
 )
 def test_a_bad_file_of_corrections_is_refused_before_any_work(average, save, capsys, text, cause):
     save("in/more/a.npy")
-    Path("marks.csv").write_text(text)
+    Path("marks.csv").write_text(text, "utf-8")
     assert average(*FOLDER, "--corrections", "marks.csv") == 1
     assert cause in capsys.readouterr().err and not Path("out").exists()
 
@@ -192,14 +202,16 @@ def test_edited_labels_give_the_counts_and_stay_until_they_are_put_back(average,
     edit(relabel, place)
     assert average(*ONE, *["--peaks", place] * (place == "edited.csv")) == 0
     assert average(*FOLDER, "--window", 0.3, 0.4) == 0
-    beats, row = rows("out/a/beats.csv"), rows("out/intervals.csv")[0]
+    beats, row = rows("out/a/beats.csv"), rows("out/intervals.csv")[1]
     assert column(beats, "label") == [*model[:3], *"VVV", *model[6:]] and column(beats, "model_label") == model
-    assert (row["v_runs"], row["labelled_by"], row["corrections"]) == ("1", "model and user", "group labels")
+    assert (row["v_runs"], row["labelled_by"], row["label"], row["beats"]) == ("1", "model and user", "V", "3")
+    assert row["corrections"] == ("group labels" if place == "edited.csv" else "labels")
     assert summary("out/a")["labels"]["given"] == 3
 
     edit(lambda beats: relabel(beats, ""), "out/a/beats.csv")
     assert average(*ONE, "--resume") == 0
     assert column(rows("out/a/beats.csv"), "label") == model
+    assert len(summary("out/a")["groups"]) == 1
 
 
 def test_a_wrong_label_is_refused_but_another_programs_are_passed_over(average, edit, summary, capsys):
@@ -212,10 +224,147 @@ def test_a_wrong_label_is_refused_but_another_programs_are_passed_over(average, 
     assert "passed over" in summary("out/a")["warnings"][0]
 
 
-@pytest.mark.parametrize("cell", [{"remark": "ask the ward"}, {"rhythm": "fibrillation"}])
-def test_what_is_not_read_of_an_edited_table_is_kept_beside_the_new_one(average, edit, cell):
+def put(rows, **cells):
+    """A change for `edit`, which sets these cells in a slice of the rows."""
+    return lambda beats: [row.update(cells) for row in beats[rows]]
+
+
+SAVED = {
+    "title rows": lambda text: f"Record a, read on Monday\n\n{text}".encode(),
+    "sep=": lambda text: f"sep=;\n{text.replace(',', ';')}".encode(),
+    "UTF-16": lambda text: text.replace(",", "\t").encode("utf-16"),
+    "minus sign": lambda text: text.replace(",-1,", ",\u22121,").encode(),
+    "a remark": lambda text: text.replace("span_stop_s", "span_stop_s,remark", 1).encode(),
+    "lost warps": lambda text: Path("out/a/warps.npz").unlink() or text.encode(),
+}
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_edits_count_however_the_table_is_saved_and_it_is_set_aside(average, edit, rows, way, capsys):
     assert average(*ONE) == 0
-    edit(lambda beats: beats[0].update(cell), "out/a/beats.csv")
-    edited = Path("out/a/beats.csv").read_bytes()
-    assert average(*ONE, "--resume") == average(*ONE, "--drop-corrections") == 0
-    assert Path("out/a/beats-edited.csv").read_bytes() == edited
+    edit(lambda beats: (beats[3].update(label="V"), beats[6].update(group="-1")), "out/a/beats.csv")
+    Path("out/a/beats.csv").write_bytes(saved := SAVED[way](Path("out/a/beats.csv").read_text("utf-8-sig")))
+    assert average(*ONE, "--resume") == 0
+    beats, said = rows("out/a/beats.csv"), capsys.readouterr().err
+    assert [(beats[row]["group"], beats[row]["reason"]) for row in (3, 6)] == [("-1", "relabelled"), ("-1", "left out")]
+    assert Path("out/a/beats-edited.csv").read_bytes() == saved and ecg.find_records("out") == []
+    assert "set aside as" in said and "no edit" not in said
+
+
+@pytest.mark.parametrize("name", ["beats.csv", "mean.csv", "summary.json", "a.model"])
+def test_any_file_that_is_saved_even_during_the_run_is_set_aside_and_no_other(average, monkeypatch, capsys, name):
+    assert average(*ONE) == 0
+    file, solve = Path("out/a", name), ecg.average_beats
+    mine = file.read_bytes().replace(b"{", b'{"note": "mine",', 1) if name == "summary.json" else b"ask the ward"
+    monkeypatch.setattr(ecg, "average_beats", lambda *given, **more: file.write_bytes(mine) and solve(*given, **more))
+    assert average(*ONE) == 0
+    [kept] = Path("out/a").glob("*-edited*")
+    said = capsys.readouterr().err
+    assert kept.read_bytes() == mine and str(kept) in said and ("no edit was taken" in said) == (name == "beats.csv")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (",label,", ",lable,", "line 1: is the column 'lable' meant to be label"),
+        (",reason,", ",group,", "line 1: the column group is there twice"),
+        ("\n3,", "\n3,,", "line 5: the cell '' lies beyond"),
+        ("\n3,", "\n3,1.", "line 5: sample must be a whole"),
+        ("\n3,", ",late\n3,", "line 4: the cell 'late' lies beyond"),
+        (",other,", ",fibrilation,", "rhythm must be one of fibrillation, other, got 'fibrilation'"),
+    ],
+)
+def test_a_table_of_beats_that_could_be_misread_is_refused_and_left_as_it_is(average, capsys, old, new, cause):
+    assert average(*ONE) == 0
+    table = Path("out/a/beats.csv")
+    table.write_text(text := table.read_text().replace(old, new, 1))
+    assert average(*ONE) == 1
+    assert cause in capsys.readouterr().err and table.read_text() == text
+
+
+def test_marks_may_have_a_title_units_and_an_encoding(average, save, summary):
+    save("in/心.npy")
+    text = "sep=;\nMarks; by me\nRecord;T end (ms);QRS onset (ms)\n心;0,333 s;\u201433\n"
+    Path("in/marks.csv").write_text(text, "gbk")
+    assert average(*FOLDER, "--corrections", "in/marks.csv", "--encoding", "gbk") == 0
+    assert summary("out/心")["groups"][0]["qt_ms"] == 366
+
+
+@pytest.mark.parametrize("place", ["edited.csv", "out/a/beats.csv"])
+def test_corrections_apply_to_their_own_span_and_those_of_two_spans_add_up(average, edit, rows, place):
+    given = ["--peaks", place] * (place == "edited.csv")
+    assert average(*ONE) == 0
+    every = np.array(column(rows("out/a/beats.csv"), "sample"), int)
+    assert average(*ONE, "--stop", 5) == 0
+    early = edit(put(slice(2, 3), label="V"), place)[2]
+    assert average(*ONE, *given) == 0
+    np.testing.assert_allclose(np.array(column(rows("out/a/beats.csv"), "sample"), int), every, atol=1)
+    assert average(*ONE, "--start", 7) == 0
+    late = edit(lambda beats: (beats[2].update(label="S"), beats.pop(4)), place)[2]
+    assert average(*ONE, *given) == 0
+    beats = rows("out/a/beats.csv")
+    assert {int(row["sample"]): row["label"] for row in beats if row["reason"] == "relabelled"} == {
+        early: "V",
+        late: "S",
+    }
+    assert len(beats) == len(every) - 1
+
+
+def test_a_shape_that_the_users_groups_never_met_gets_its_own_mean(average, summary):
+    np.save("mixed.npy", ecg.demo_record().signal[0, : 50 * 360 : 3])
+    assert average("mixed.npy", "--fs", 120, "--stop", 8) == 0
+    Path("mine.csv").write_text(Path("out/mixed/beats.csv").read_text().replace(",0,,", ",sinus,,"))
+    assert average("mixed.npy", "--fs", 120, "--peaks", "mine.csv") == 0
+    groups = summary("out/mixed")["groups"]
+    assert [(group["given_group"], group["label"]) for group in groups[:2]] == [("sinus", "N"), ("", "V")]
+
+
+@pytest.mark.parametrize("place", ["edited.csv", "out/a/beats.csv"])
+def test_an_edited_rhythm_takes_pr_away_and_stays(average, edit, rows, summary, place):
+    assert average(*ONE) == 0
+    edit(put(slice(4, 10), rhythm="AF"), place)
+    assert average(*ONE, *["--peaks", place] * (place == "edited.csv")) == average(*FOLDER) == 0
+    beats, labels = rows("out/a/beats.csv"), summary("out/a")["labels"]
+    assert {(row["rhythm"], row["model_rhythm"], row["pr_ms"]) for row in beats[4:10]} == {
+        ("fibrillation", "other", "")
+    }
+    assert labels["given_rhythms"] == labels["fibrillation"]["episodes"][0]["beats"] == 6 and beats[12]["pr_ms"]
+
+
+def test_an_annotators_classes_and_rhythms_govern_under_the_users_but_a_detectors_do_not(average, edit, rows, record):
+    peaks = ecg.detect_beats(record.signal, record.fs)
+    symbols = list("+LLAVEVFN+".ljust(len(peaks) + 2, "N"))
+    notes = ["(N", *8 * [""], "(AFIB", *(len(peaks) - 8) * [""]]
+    wfdb.wrann("a", "atr", np.insert(peaks, [0, 8], peaks[[0, 8]]), symbols, aux_note=notes, fs=120, write_dir="in")
+    wfdb.wrann("a", "qrs", peaks, ["N"] * len(peaks), fs=120, write_dir="in")
+
+    def run(*options):
+        assert average(*ONE, *options) == 0
+        beats = rows("out/a/beats.csv")[:10]
+        return "".join(column(beats, "label")), "".join(row["rhythm"][:1] for row in beats)
+
+    assert average(*FOLDER) == 0
+    assert run("--annotator", "atr") == ("NNSVVVQNNN", "ooooooooff")
+    assert [(row["label"], row["labelled_by"], row["corrections"]) for row in rows("out/intervals.csv")[:2]] == [
+        ("N", "annotator", ""),
+        ("V", "annotator", ""),
+    ]
+    edit(put(slice(2, 3), label="N"), "out/a/beats.csv")
+    assert run("--annotator", "atr") == run("--annotator", "atr") == ("NNNVVVQNNN", "ooooooooff")
+    assert run("--annotator", "qrs", "--drop-corrections")[1] == 10 * "o"
+    assert rows("out/intervals.csv")[0]["labelled_by"] == "model"
+
+
+def test_the_users_weights_label_the_beats_and_new_ones_are_not_skipped(average, rows, summary, capsys):
+    versions = set()
+    for index, label in enumerate("SV", 1):
+        network = labelling.load_network(labelling.WEIGHTS_FILE)
+        for member in network.members:
+            member.scores.bias[index] = 1e3
+        labelling.save_network(network, Path("weights.npz"))
+        assert average(*ONE, "--weights", "weights.npz", "--resume") == 0
+        assert set(column(rows("out/a/beats.csv"), "model_label")) == {label}
+        versions.add(summary("out/a")["labels"]["model_version"])
+    assert len(versions - {labelling.labeller_version()}) == 2
+    assert average(*FOLDER, "--weights", "in/b.npy") == 1
+    assert capsys.readouterr().err.count("is no beat classifier") == 1

@@ -3,6 +3,7 @@ import pytest
 
 from torchfrechet import TranslationWarp, ecg, frechet_mean
 from torchfrechet.ecg import _solving
+from torchfrechet.ecg._average import solve_beats
 from torchfrechet.ecg._beats import cut_beats
 
 
@@ -89,7 +90,7 @@ def test_records_solved_together_come_out_as_they_do_alone(synthetic, record, av
     monkeypatch.setattr(_solving, "find_warps", lambda x, *rest: batches.append(len(x)) or solve(x, *rest))
     others = [1000 * synthetic.record(fs=150, leads=leads, seconds=10, seed=1).signal for leads in (2, 1)]
     window = -average.time[0], average.time[-1]
-    together = _solving.solve_beats([cut_beats(signal, 150, window=window) for signal in (*others, record.signal)])
+    together = solve_beats([cut_beats(signal, 150, window=window) for signal in (*others, record.signal)])
     assert sorted(batches) == [9, 9 + len(average.peaks)]
     np.testing.assert_allclose(together[2].means, average.means, atol=2e-3)
 
@@ -145,6 +146,6 @@ def test_warps_found_on_a_few_components_align_every_lead_at_the_full_rate_despi
 
 def test_the_band_is_that_of_an_alignment(synthetic):
     beats = cut_beats(synthetic.record(fs=100, seconds=15, t_jitter=0.02).signal, 100)
-    average = _solving.solve_beats([beats])[0]
+    average = solve_beats([beats])[0]
     lower, upper = frechet_mean(beats.curves).confidence_band()
     assert np.median((average.upper - average.lower)[0] / (upper - lower).numpy()) == pytest.approx(1, abs=0.03)

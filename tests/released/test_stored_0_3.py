@@ -79,6 +79,15 @@ def test_a_labeller_trained_with_the_release_gives_its_labels(released):
     assert (ecg.label_beats(average, FILES / "weights.npz") == before["labels"]).mean() > 0.95
 
 
+def test_the_command_labels_with_weights_trained_with_the_release(released, table):
+    before = stored("labelled")
+    Path("peaks.txt").write_text("\n".join(map(str, before["peaks"])))
+    options = ["--peaks=peaks.txt", f"--weights={FILES / 'weights.npz'}", "--no-figures", "--quiet"]
+    assert cli.main(["average", str(released / "records/300"), *options]) == 0
+    agree = [row["label"] == label for row, label in zip(table("out/300/beats.csv"), before["labels"], strict=True)]
+    assert sum(agree) > 0.95 * len(agree)
+
+
 def test_a_pickled_dataset_gives_its_item_and_leaves_the_releases_cache_as_it_was(released):
     shutil.copytree(released / "records", "records")
     shutil.copytree(FILES / "cache", "cache")

@@ -15,9 +15,11 @@ from ..ecg._internal import (
     DEMO,
     Job,
     Settings,
+    check_encoding,
     check_marks,
     check_window,
     has_overview,
+    labelling,
     plan_jobs,
     read_summary,
     recover,
@@ -33,8 +35,10 @@ from ._workers import in_processes
 
 def run(options: Namespace) -> int:
     """Average each input, whatever befalls the others. Returns the exit status."""
-    out, settings = options.out.expanduser(), _settings(options)
+    out, settings = options.out, _settings(options)
     paths = [path for given in options.inputs for path in _records(given)]
+    for place, name in recover(out).items():
+        say(f"torchfrechet: warning: {name} is not as we wrote it, and is set aside as {place}")
     jobs = plan_jobs(out, None if options.demo else paths, settings)
     if len(jobs) > 1 and (settings.peaks or settings.waves):
         option, advice = (
@@ -46,7 +50,7 @@ def run(options: Namespace) -> int:
     for job in jobs:
         job.keeps_corrections = not options.drop_corrections
     if options.corrections:
-        hand_out_marks(options.corrections.expanduser(), jobs)
+        hand_out_marks(options.corrections, jobs, settings.encoding)
     if not options.quiet and _will_compile(jobs, settings):
         say("Compiling the kernels, which only the first run has to wait for.")
 
@@ -66,6 +70,11 @@ def run(options: Namespace) -> int:
 
 def _settings(options: Namespace) -> Settings:
     check_window(options.window)
+    check_encoding(options.encoding)
+    if options.weights:
+        if not options.weights.is_file():
+            raise FileNotFoundError(f"--weights {options.weights}: no such file; training writes it as weights.npz")
+        labelling.load_network(options.weights)  # a bad file is one error, and not one for each record
     for marks in (options.waves or {}).values():
         check_marks(marks)
     return Settings(**{field.name: getattr(options, field.name) for field in fields(Settings)})

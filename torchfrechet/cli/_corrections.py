@@ -10,9 +10,9 @@ from ._console import say
 _NAMED = 5  # records in a message
 
 
-def hand_out_marks(file: Path, jobs: list[Job]) -> None:
+def hand_out_marks(file: Path, jobs: list[Job], encoding: str | None) -> None:
     """Add to each job's settings its marks in `file`. Those of `--waves` have the last word."""
-    records, unread = read_marks(file)
+    records, unread = read_marks(file, encoding)
     named = defaultdict(list)
     for job in jobs:  # as the cohort's table spells them
         named["folder", as_text(job.folder.name)].append(job)

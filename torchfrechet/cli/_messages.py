@@ -88,7 +88,11 @@ def _labels(labels: dict[str, Any]) -> Iterator[str]:
     yours = f", and {labels['given']:,} by you" * bool(labels["given"])
     counts = ", ".join(f"{count:,} {label}" for label, count in labels["counts"].items() if count)
     why = f" ({', '.join(labels['unlabelled'])})" * bool(labels["unlabelled"])
-    yield f"  labels by the model{yours}, not a diagnosis: {counts}{why}"
+    caveat = ", not a diagnosis" * (labels["labelled_by"] == "model")
+    yield f"  labels by the {labels['labelled_by']}{yours}{caveat}: {counts}{why}"
+    if labels["given_rhythms"] or labels["rhythm_by"] != labels["labelled_by"]:
+        yours = f", and at {_counted(labels['given_rhythms'], 'beat')} by you" * bool(labels["given_rhythms"])
+        yield f"    rhythm by the {labels['rhythm_by']}{yours}"
     for label in ECTOPIC:
         if labels["counts"][label]:
             found = labels[label]

@@ -55,7 +55,7 @@ def _add_average_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="*", metavar="INPUT", help="a WFDB record, an ECG file, or a folder of them")
     add("--demo", action="store_true", help="use five minutes of MIT-BIH record 208, which need no download")
-    add("--out", type=Path, default=Path("out"), metavar="DIR", help="where to write (default: out)")
+    add("--out", type=_path, default=Path("out"), metavar="DIR", help="where to write (default: out)")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
     add = parser.add_argument_group("many records").add_argument
@@ -68,6 +68,7 @@ def _add_average_options(parser: argparse.ArgumentParser) -> None:
     add("--start", type=float, metavar="SECONDS", help="where to begin in the record")
     add("--stop", type=float, metavar="SECONDS", help="where to end")
     add("--fs", type=float, metavar="HZ", help="the sampling rate, for a file that gives none")
+    add("--encoding", metavar="NAME", help="of text files and your tables, such as gbk (default: UTF or Western)")
 
     beats = parser.add_argument_group("beats")
     beats.add_argument(
@@ -78,13 +79,14 @@ def _add_average_options(parser: argparse.ArgumentParser) -> None:
         help="seconds on either side of the R peak (default: from the heart rate, to hold the P and T waves)",
     )
     add = beats.add_mutually_exclusive_group().add_argument
-    add("--annotator", metavar="SUFFIX", help="take the beats from a WFDB annotation file, such as atr")
+    add("--annotator", metavar="SUFFIX", help="take the beats, classes and rhythms from WFDB annotations, such as atr")
     add(
         "--peaks",
-        type=Path,
+        type=_path,
         metavar="FILE",
-        help="take them from sample indices in text or .npy, or with their groups and labels from an edited beats.csv",
+        help="take them from samples in text or .npy, or with groups, labels and rhythms from an edited beats.csv",
     )
+    beats.add_argument("--weights", type=_path, metavar="FILE", help="label with the weights.npz that you have trained")
 
     add = parser.add_argument_group("alignment").add_argument
     add(
@@ -118,11 +120,15 @@ def _add_average_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--corrections",
-        type=Path,
+        type=_path,
         metavar="FILE",
         help="the same for many records: a table with the columns record, group, and marks such as t_end_ms",
     )
-    add("--drop-corrections", action="store_true", help="forget the marks, groups and labels of earlier runs")
+    add("--drop-corrections", action="store_true", help="forget what you corrected in earlier runs")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
 
 
 def _processes(text: str) -> int:

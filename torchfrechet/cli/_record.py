@@ -34,6 +34,7 @@ def average_record(
             method=settings.method,
             smoothing=settings.smoothing,
             progress=progress,
+            weights=settings.weights,
         )
         write_report(job, record, average, figures)
     return job

@@ -1,14 +1,20 @@
 """From a signal to its mean beats."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
+import torch
 from numpy.typing import ArrayLike
 
 from ..warps import Warp
-from ._beats import cut_beats
+from ._beats import Beats, cut_beats
+from ._labelling import BeatNetwork, load_network, with_fibrillation
 from ._result import BeatAverage
-from ._signal import stage
-from ._solving import check_method, solve_beats
+from ._signal import Progress, stage
+from ._solving import align_beats, check_method
 
 
 def average_beats(
@@ -22,6 +28,7 @@ def average_beats(
     method: str = "gauss-newton",
     smoothing: str | None = "auto",
     progress: Callable[[float], None] | None = None,
+    weights: str | os.PathLike[str] | None = None,
 ) -> BeatAverage:
     """Find an ECG's beats, group them by shape, and align and average each group.
 
@@ -38,6 +45,8 @@ def average_beats(
         method: `"gauss-newton"` or `"descent"` as for `frechet_mean`, or `"procrustes"` for `procrustes_mean`.
         smoothing: For `"descent"` only: `"wavelet"`, `"fourier"` or None. `"auto"` is the method's default.
         progress: Called with the fraction of the work done, which rises to 1.
+        weights: The `weights.npz` of a classifier that you have trained, which then finds the `labels` and
+            `fibrillation` in place of the shipped one.
 
     Raises:
         ValueError: The signal is flat, is no ECG or holds fewer than three beats of one shape. The message says which.
@@ -46,5 +55,23 @@ def average_beats(
         SignalWarning: If the signal may be no ECG.
     """
     check_method(method, smoothing)
+    network = None if weights is None else load_network(Path(weights))
     beats = cut_beats(signal, fs, peaks, groups=groups, window=window, progress=stage(progress, 0, 0.25))
-    return solve_beats([beats], warp=warp, method=method, smoothing=smoothing, progress=stage(progress, 0.25, 1))[0]
+    return solve_beats(
+        [beats], network=network, progress=stage(progress, 0.25, 1), warp=warp, method=method, smoothing=smoothing
+    )[0]
+
+
+def solve_beats(
+    records: Sequence[Beats],
+    *,
+    network: BeatNetwork | None = None,
+    device: torch.device | str = "cpu",
+    progress: Progress = None,
+    **solver: Any,
+) -> list[BeatAverage]:
+    """The average of each record whose beats have been cut. `solver` is the `warp`, `method` and `smoothing`."""
+    # Fibrillation comes first, since it keeps beats out of the mean's P wave.
+    marked = [replace(beats, tracing=with_fibrillation(beats, network)) for beats in records]
+    aligned = align_beats(marked, device=device, progress=progress, **solver)
+    return [BeatAverage(**vars(one), solver=solver, classifier=network) for one in aligned]

@@ -7,10 +7,11 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..warps import Warp, check_warp
+from ._average import solve_beats
 from ._beats import Beats, check_window, cut_beats
 from ._result import BeatAverage
 from ._signal import check_fs
-from ._solving import check_method, solve_beats
+from ._solving import check_method
 
 # A batch is solved once it has this many records, or samples of beats. More would save no time.
 _RECORDS, _SAMPLES = 64, 4_000_000

@@ -2,14 +2,15 @@
 
 from . import _labelling as labelling
 from ._arrays import take_rows
+from ._average import solve_beats
 from ._beats import Beats, Tracing, check_window, cut_beats, noise_signs, spread_over
 from ._labelling import LABELS
 from ._measuring import QTC_FORMULA, WAVES, mark_waves, wave_network
-from ._reading import BEAT_SYMBOLS, read_annotations, read_rhythms, record_name
+from ._reading import BEAT_SYMBOLS, check_encoding, read_annotations, read_rhythms, record_name
 from ._signal import MIN_BEATS, as_leads, blocks
-from ._solving import solve_beats
 from ._trends import ECTOPIC, FIBRILLATION, RUN, Event, find_events
 from ._writing import (
+    CLASSES,
     DEMO,
     Job,
     Settings,
@@ -29,6 +30,7 @@ from ._writing import (
 
 __all__ = [
     "BEAT_SYMBOLS",
+    "CLASSES",
     "DEMO",
     "ECTOPIC",
     "FIBRILLATION",
@@ -45,6 +47,7 @@ __all__ = [
     "as_leads",
     "as_text",
     "blocks",
+    "check_encoding",
     "check_marks",
     "check_window",
     "cut_beats",

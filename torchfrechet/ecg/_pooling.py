@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
+from ._aligned import AlignedBeats
 from ._arrays import empty_rows, put_rows, read_at, take_rows
 from ._beats import Beats, Tracing, observed_mean
-from ._labelling import with_fibrillation, without_fibrillating_p
-from ._result import BeatAverage
+from ._labelling import without_fibrillating_p
 from ._signal import MIN_BEATS, bridge
 
 _COMPONENTS = 3  # the heart's dipole has three, and they hold nearly all of twelve leads
@@ -76,8 +76,7 @@ class Pool:
         self.theta = np.empty((0, 0), np.float32)
         self.converged = True
         self.timing_covariance: np.ndarray | None = None
-        self.tracing = with_fibrillation(beats)
-        self.lacks_p = _beside_sinus_beats(self.tracing, beats.group)
+        self.lacks_p = _beside_sinus_beats(beats.tracing, beats.group)
 
     def curves(self, members: np.ndarray) -> np.ndarray:
         """These beats, in units of each lead's scatter."""
@@ -126,7 +125,7 @@ class Pool:
         share = np.nansum(covariance, 0) / np.count_nonzero(group == group[members[0]])
         self.timing_covariance[group[members[0]]] += moves.T @ share @ moves
 
-    def average(self) -> BeatAverage:
+    def average(self) -> AlignedBeats:
         beats, support = self.beats, self.support.astype(np.int64)
         means = self.scales * self.total / np.where(support > 0, support, np.nan)
         euclidean = self.scales * self.plain_total / np.where(self.plain_support > 0, self.plain_support, np.nan)
@@ -134,7 +133,7 @@ class Pool:
         freedom = np.where(counts > 1, counts - 1, np.nan)
         factors = stdtrit(freedom, (1 + _LEVEL) / 2) / np.sqrt(counts * freedom)
         half_band = self.scales * np.sqrt(self.scatter) * factors[index].reshape(support.shape)
-        return BeatAverage(
+        return AlignedBeats(
             means=self._filled(means),
             lower=means - half_band,
             upper=means + half_band,
@@ -154,7 +153,7 @@ class Pool:
             time_scale=beats.time_scale,
             rr=beats.rr,
             doubt=beats.doubt,
-            tracing=self.tracing,
+            tracing=beats.tracing,
             given_groups=beats.given_groups,
             faults=beats.faults,
             timing_covariance=self.timing_covariance,

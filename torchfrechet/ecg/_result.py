@@ -10,7 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._aligned import AlignedBeats
-from ._labelling import Labelled, check_labels, commonest_labels, find_labels, with_given_labels
+from ._labelling import (
+    LABELS,
+    RHYTHMS,
+    BeatNetwork,
+    Labelled,
+    check_given,
+    commonest_labels,
+    find_labels,
+    with_given_labels,
+    with_given_rhythms,
+)
 from ._measuring import (
     Marks,
     Measured,
@@ -31,6 +41,9 @@ from ._measuring import (
     timing_weights,
     with_given,
 )
+from ._regrouping import main_sources, regrouped, split_by_label
+from ._signal import MIN_BEATS
+from ._solving import align_beats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,11 +63,11 @@ class BeatAverage(AlignedBeats):
         fs: The sampling rate in Hz.
         peaks: `(beats,)` the increasing sample index of every beat found or given.
         group: `(beats,)` each beat's group, or -1 where it was left out.
-        reason: `(beats,)` why: `"edge"`, `"gap"`, `"noisy"`, `"rare shape"`, or `"left out"` by your `groups`;
-            `""` for a beat in a group.
+        reason: `(beats,)` why: `"edge"`, `"gap"`, `"noisy"`, `"rare shape"`, `"left out"` by your `groups`, or
+            `"relabelled"` by `with_labels`; `""` for a beat in a group.
         origins: `(beats,)` the sample at time 0 of each beat: its peak, moved to match its group's.
         beats, aligned: `(beats, leads, length)`, float32: the beats without baseline wander, before and after
-            alignment. NaN where masked, and for beats left out.
+            alignment. NaN where masked, and for beats left out, except that a relabelled beat stays in `beats`.
         theta: `(beats, n_params)` each beat's warp, which its leads share; NaN for beats left out.
         positions: `(beats, length)` where each beat is read to align it, in units of the window; NaN likewise.
         converged: Whether the solver converged.
@@ -70,7 +83,16 @@ class BeatAverage(AlignedBeats):
         tracing: The signal at a low rate, from which `labels` are found. What it holds is private.
         given_labels: `(beats,)` the labels that `with_labels` was given, `""` where none was; or None.
         faults: The `lead_flags` that only the signal can show, or None in a result from before they were sought.
+        given_rhythms: `(beats,)` the rhythms that `with_labels` was given, `""` where none was; or None.
+        shape_group: `(beats,)` each beat's group before labels split the groups, or None if they did not.
+        solver: The `warp`, `method` and `smoothing` with which corrected groups are averaged again.
+        classifier: The network that `weights` held, or None for the shipped one. What it holds is private.
     """
+
+    given_rhythms: np.ndarray | None = None
+    shape_group: np.ndarray | None = None
+    solver: dict[str, Any] | None = None
+    classifier: BeatNetwork | None = None
 
     @property
     def waves(self) -> dict[str, np.ndarray]:
@@ -147,6 +169,11 @@ class BeatAverage(AlignedBeats):
         return with_given_labels(self._labelled, self.given_labels).labels.copy()
 
     @property
+    def model_labels(self) -> np.ndarray:
+        """`(beats,)` the `labels` as the model has them, without your own."""
+        return self._labelled.labels.copy()
+
+    @property
     def unlabelled(self) -> np.ndarray:
         """`(beats,)` why a label is Q, as `"not a human heart"`, `"signal in doubt"` or `"artefact"`; else `""`."""
         return with_given_labels(self._labelled, self.given_labels).reasons.copy()
@@ -156,12 +183,52 @@ class BeatAverage(AlignedBeats):
         """`(groups,)` the commonest of the `labels` in each group."""
         return commonest_labels(self.labels, self.group, len(self.means))
 
-    def with_labels(self, labels: ArrayLike) -> "BeatAverage":
-        """The same average with your own `labels`, `(beats,)`. A beat whose entry is `""` keeps the label it has."""
-        given = check_labels(labels, len(self.peaks))
-        if self.given_labels is not None:
-            given = np.where(given == "", self.given_labels, given)
-        return self._replaced(given_labels=given)
+    def with_labels(self, labels: ArrayLike | None = None, *, rhythms: ArrayLike | None = None) -> "BeatAverage":
+        """This average with your own labels and rhythms. A beat whose entry is `""` keeps what it has.
+
+        A beat that you label otherwise than its group leaves that group's mean and statistics, and the means are made
+        again. Three or more that leave a group with one label get a mean of their own, after the others.
+
+        Args:
+            labels: `(beats,)` `"N"`, `"S"`, `"V"` or `"Q"`.
+            rhythms: `(beats,)` `"fibrillation"` or `"other"`. `fibrillation` follows them, and so do the PR intervals,
+                the P waves of the means and the model's S labels.
+
+        Raises:
+            ValueError: If no three beats of one shape and label remain.
+        """
+        edited, group = self, self.group
+        if rhythms is not None:
+            given = _over(check_given("rhythm", rhythms, RHYTHMS, len(group)), self.given_rhythms)
+            if self.tracing is None:
+                raise ValueError("this average is from a release that sought no fibrillation: average the record again")
+            edited = replace(self, given_rhythms=given, tracing=with_given_rhythms(self.tracing, given))
+        if same_rhythm := np.array_equal(edited.fibrillation, self.fibrillation):
+            self._sharing_labels(edited)
+        if labels is not None:
+            given = _over(check_given("label", labels, LABELS, len(group)), self.given_labels)
+            shapes = group if self.shape_group is None else self.shape_group
+            # A beat that the user leaves alone stays with its group, whatever the model calls that one beat.
+            classes = commonest_labels(edited._labelled.labels, shapes, shapes.max() + 1)
+            group = split_by_label(shapes, np.where(given == "", np.where(classes == "Q", "N", classes)[shapes], given))
+            edited = edited._replaced(given_labels=given)
+        return edited if same_rhythm and _same_members(group, self.group) else edited._averaged_again(group)
+
+    def _averaged_again(self, group: np.ndarray) -> "BeatAverage":
+        """The same beats aligned and averaged in these groups, with the user's corrections carried over."""
+        if group.max() < 0:
+            raise ValueError(f"too few beats: a mean needs {MIN_BEATS} of one shape and label, and these leave none")
+        [aligned] = align_beats([regrouped(self, group, "relabelled")], **self.solver or {})
+        # Marks and names belong to a mean, and so they go where most of its beats go.
+        sources, heirs = main_sources(group, self.group), main_sources(self.group, group)
+        marks = {int(heirs[old]): own for old, own in (self.given_waves or {}).items() if sources[heirs[old]] == old}
+        carried = {
+            "given_waves": {new: own for new, own in marks.items() if new >= 0} or None,
+            "given_groups": None if self.given_groups is None else self.given_groups[sources],
+            "given_labels": self.given_labels,
+            "shape_group": self.group if self.shape_group is None else self.shape_group,
+        }
+        return self._replaced(**vars(aligned) | carried)
 
     @property
     def amplitudes(self) -> dict[str, np.ndarray]:
@@ -223,14 +290,16 @@ class BeatAverage(AlignedBeats):
 
     def _replaced(self, **edits: Any) -> "BeatAverage":
         """A copy that need not find the model's labels again."""
-        copy = replace(self, **edits)
+        return self._sharing_labels(replace(self, **edits))
+
+    def _sharing_labels(self, copy: "BeatAverage") -> "BeatAverage":
         if "_labelled" in vars(self):
             vars(copy)["_labelled"] = self._labelled
         return copy
 
     @cached_property
     def _labelled(self) -> Labelled:
-        return find_labels(self)
+        return find_labels(self, self.classifier)
 
     @cached_property
     def _waves(self) -> Marks:
@@ -270,3 +339,12 @@ class BeatAverage(AlignedBeats):
 def _copied(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """A caller who scales seconds to ms in place must not spoil what is measured from them later."""
     return {name: values.copy() for name, values in arrays.items()}
+
+
+def _over(given: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
+    return given if earlier is None else np.where(given == "", earlier, given)
+
+
+def _same_members(group: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two groupings differ at most in how they number their groups."""
+    return group.max() == other.max() and np.array_equal(np.r_[main_sources(group, other), -1][group], other)

@@ -1,6 +1,7 @@
 """How the tables of results begin, so that a search for recordings can tell them from the user's files."""
 
 import re
+from codecs import BOM_UTF8
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,23 +13,28 @@ TREND_COLUMNS = ("by", "bin", "start", "stop", "beats")
 TREND_MEAN_COLUMNS = ("by", "bin", *MEAN_COLUMNS[1:])
 _TABLES = (MEAN_COLUMNS, BEAT_COLUMNS, GIVEN_COLUMNS, OVERVIEW_COLUMNS, TREND_COLUMNS, TREND_MEAN_COLUMNS)
 _MARK = re.compile(r"(p|qrs|t)_(onset|peak|end)_ms")  # a column of a table of corrections
-_HEADER = 1000  # bytes, which hold the columns that matter
+_TITLE_LINES = 20  # that a user may have put above the header
 
 
-def is_result_table(path: Path) -> bool:
-    """Whether `path` is a table that we wrote, as it was or as a spreadsheet saved it, or a table of corrections."""
-    names = tuple(re.split(r"[,;\t]", _first_line(path).replace('"', "")))
-    return any(names[: len(columns)] == columns for columns in _TABLES) or any(map(_MARK.fullmatch, names))
+def column_name(cell: str) -> str:
+    """A cell of a header as we spell it: `T end (ms)` is `t_end_ms`."""
+    return re.sub(r"[\W_]+", "_", cell.lower()).strip("_")
+
+
+def is_result_table(head: str) -> bool:
+    """Whether a file that begins so is a table that we wrote, perhaps saved again by a user, or one of corrections."""
+    for line in head.splitlines()[:_TITLE_LINES]:
+        names = tuple(column_name(name) for name in re.split(r"[,;\t]", line))
+        if any(names[: len(columns)] == columns for columns in _TABLES) or any(map(_MARK.fullmatch, names)):
+            return True
+    return False
 
 
 def has_columns(path: Path, columns: tuple[str, ...]) -> bool:
-    """Whether `path` is a CSV file whose first columns are these, just as we write them."""
-    return _first_line(path).startswith(",".join(columns))
-
-
-def _first_line(path: Path) -> str:
+    """Whether `path` is a file whose first columns are these, just as we write them."""
+    header = ",".join(columns).encode()
     with suppress(OSError):
-        if path.suffix.lower() == ".csv" and path.is_file():
+        if path.is_file():
             with path.open("rb") as file:
-                return file.readline(_HEADER).decode("utf-8-sig", "replace").strip()
-    return ""
+                return file.read(len(BOM_UTF8 + header)).removeprefix(BOM_UTF8).startswith(header)
+    return False

@@ -13,10 +13,10 @@ import torch
 from .._checks import check_choice
 from ..averaging import Alignment, Solution, find_warps, frechet_mean, procrustes_mean
 from ..warps import SplineWarp, Warp
+from ._aligned import AlignedBeats
 from ._beats import Beats, observed_mean, spread_over
 from ._detail import blurred_times, holding_gain
 from ._pooling import Pool, reduced, reduced_shape, without_neighbours
-from ._result import BeatAverage
 from ._signal import Progress, stage
 
 _BATCH = 1_000_000  # samples solved at once: half an hour of two leads fits
@@ -35,7 +35,7 @@ def check_method(method: str, smoothing: str | None) -> None:
         raise ValueError(f"smoothing {smoothing!r} needs method 'descent', got method {method!r}")
 
 
-def solve_beats(
+def align_beats(
     records: Sequence[Beats],
     *,
     warp: Warp | None = None,
@@ -43,8 +43,8 @@ def solve_beats(
     smoothing: str | None = "auto",
     device: torch.device | str = "cpu",
     progress: Progress = None,
-) -> list[BeatAverage]:
-    """The average of each record. Those whose curves have one shape share batches."""
+) -> list[AlignedBeats]:
+    """Align and average the beats of each record. Records whose curves have one shape share batches."""
     check_method(method, smoothing)
     solve = procrustes_mean if method == "procrustes" else partial(frechet_mean, method=method, smoothing=smoothing)
     if method == "gauss-newton" and warp is None:

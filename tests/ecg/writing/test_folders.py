@@ -82,7 +82,7 @@ def test_a_new_result_takes_the_old_ones_files_away_and_keeps_the_users(plan, wr
     (folder / "link").symlink_to("nowhere")
     write(plan(), figures=["trends.png"])
     files = ["a.model", "beats.csv", "link", "mean.csv", "summary.json", "trends-2.png", "trends.png", "warps.npz"]
-    assert sorted(path.name for path in Path("out").rglob("*")) == ["a", *files]
+    assert {path.name for path in Path("out").rglob("*")} == {"a", "mean-edited.csv", *files}
     assert (folder / "trends-2.png").read_text() == "mine"
     means = [float(row["mean"]) for row in rows(folder / "mean.csv")]
     np.testing.assert_allclose(means, averaged[1].means.ravel(), 1e-6)

@@ -21,6 +21,8 @@ OTHER = {
     "smoothing": "fourier",
     "waves": {0: {"t_end": 0.4, "p_onset": math.nan}},
     "every": {"minutes": 1.0},
+    "weights": Path("weights.npz"),
+    "encoding": "gbk",
 }
 FIGURES = ["figure.png"]
 DAMAGES = {
@@ -36,7 +38,7 @@ DAMAGES = {
 @pytest.fixture(autouse=True)
 def _files(_isolated):
     Path("a.hea").write_text("a 1 360 2\nsamples.dat 16\n")
-    for name in ("samples.dat", "a.atr", "peaks.txt"):
+    for name in ("samples.dat", "a.atr", "peaks.txt", "weights.npz"):
         Path(name).write_text("1234")
 
 

@@ -52,7 +52,9 @@ def test_the_summary_the_table_and_the_annotations_tell_the_same_rhythm(steady, 
     ]:
         assert list(found.values()) == pytest.approx(truth, rel=0.02)
 
-    [row] = table(write_overview(job.folder.parent, []))
+    rows = table(write_overview(job.folder.parent, []))
+    assert [(row["label"], row["beats"]) for row in rows] == [("N", "13"), ("V", "6"), ("S", "5")]
+    row = rows[0]
     columns = ("v_beats", "v_runs", "s_longest_run_beats", "fibrillation_episodes", "fibrillation_burden_percent")
     assert [float(row[name]) for name in columns] == pytest.approx([6, 1, 4, 2, 25], rel=0.02)
 
@@ -61,6 +63,12 @@ def test_the_summary_the_table_and_the_annotations_tell_the_same_rhythm(steady, 
     assert "".join(notes.symbol) == "+NVNVVNSSSSNVVVQN+NNNNN+NN+N+S" and notes.fs == 100
     assert [note for note in notes.aux_note if note] == ["(N", "(AFIB", "(N", "(AFIB", "(N"]
     assert notes.sample[np.array(notes.symbol) != "+"].tolist() == [int(row["sample"]) for row in beats]
+
+
+def test_the_annotations_of_a_record_without_fibrillation_open_with_its_rhythm(steady, plan):
+    write_report(job := plan(), *steady, {})
+    notes = wfdb.rdann(str(job.folder / "a"), "model")
+    assert (notes.symbol[:2], notes.aux_note[0], notes.symbol.count("+")) == (["+", "N"], "(N", 1)
 
 
 def test_where_no_beat_has_a_label_no_burden_is_claimed(steady, plan, table):

@@ -92,7 +92,7 @@ def test_the_next_run_recovers_from_a_kill_at_any_step(outcomes, plan, write, co
 
 def test_a_kill_while_recovering_is_recovered_too(outcomes, contents):
     Path("out/a").rename(f"out/.old-{TOKEN}")
-    shutil.copytree("after/a", "out/a", ignore=shutil.ignore_patterns("*.txt", "drafts"))
+    shutil.copytree("after/a", "out/a", ignore=shutil.ignore_patterns("*.txt", "*-edited.*", "drafts"))
     for out in killed_at_each_step(lambda: recover(Path("out")), "out"):
         recover(out)
         assert contents(out) == outcomes[1]
@@ -106,7 +106,7 @@ def test_a_figure_that_fails_leaves_the_earlier_result(outcomes, plan, averaged,
 
 def test_recovery_touches_neither_a_living_writer_nor_the_users_hidden_folders():
     Path("out/.old-drafts").mkdir(parents=True)
-    with replacing_folder(Path("out/a"), "a") as new:
+    with replacing_folder(Path("out/a"), "a", {}) as new:
         (new / "mean.csv").touch()
         recover(Path("out"))
     assert sorted(path.name for path in Path("out").rglob("*")) == [".old-drafts", "a", "mean.csv"]

@@ -2,8 +2,9 @@
 
 from .features import Features, describe
 from .labels import (
+    RHYTHMS,
     Labelled,
-    check_labels,
+    check_given,
     commonest_labels,
     find_fibrillation,
     find_labels,
@@ -12,6 +13,7 @@ from .labels import (
     score_beats,
     with_fibrillation,
     with_given_labels,
+    with_given_rhythms,
 )
 from .network import DILATIONS, LABELS, WEIGHTS_FILE, BeatNetwork, labeller_version, load_network, save_network
 from .rhythm import N_SIGNS, without_fibrillating_p
@@ -21,12 +23,13 @@ __all__ = [
     "DILATIONS",
     "LABELS",
     "N_SIGNS",
+    "RHYTHMS",
     "WEIGHTS_FILE",
     "BeatNetwork",
     "Features",
     "Labelled",
     "Stretch",
-    "check_labels",
+    "check_given",
     "commonest_labels",
     "cut_stretch",
     "describe",
@@ -41,5 +44,6 @@ __all__ = [
     "stretches",
     "with_fibrillation",
     "with_given_labels",
+    "with_given_rhythms",
     "without_fibrillating_p",
 ]

@@ -16,6 +16,8 @@ from .network import LABELS, BeatNetwork, load_network, shipped_network
 from .rhythm import episodes, is_regular, signs
 from .stretch import cut_stretch, running_quantile, shifted, stretches
 
+RHYTHMS = ("fibrillation", "other")
+
 _N, _S, _V, _Q = range(len(LABELS))
 _REFRACTORY = 0.3  # s after a beat at an ordinary rate, in which the ventricles do not beat again
 _ON_TIME = 0.12  # of the usual RR, by which a sinus interval may differ from it
@@ -28,11 +30,18 @@ class Labelled(NamedTuple):
     reasons: np.ndarray  # why the label is Q, or ""
 
 
-def with_fibrillation(beats: Beats) -> Tracing | None:
-    """The record's tracing, with its fibrillating beats marked."""
+def with_fibrillation(beats: Beats, network: BeatNetwork | None = None) -> Tracing | None:
+    """The record's tracing, with its fibrillating beats marked by the shipped network or by this one."""
     if beats.tracing is None or _why_not(beats):
         return beats.tracing
-    return replace(beats.tracing, fibrillation=find_fibrillation(beats.tracing))
+    return replace(beats.tracing, fibrillation=find_fibrillation(beats.tracing, network))
+
+
+def with_given_rhythms(tracing: Tracing, rhythms: np.ndarray) -> Tracing:
+    """The tracing with the user's `rhythms`, `(beats,)`. A beat whose entry is `""` keeps the rhythm that it has."""
+    fibrillation, given = tracing.fibrillation.copy(), rhythms != ""
+    fibrillation[tracing.chosen[given]] = rhythms[given] == RHYTHMS[0]
+    return replace(tracing, fibrillation=fibrillation)
 
 
 def find_fibrillation(tracing: Tracing, network: BeatNetwork | None = None) -> np.ndarray:
@@ -107,14 +116,14 @@ def _why_not(record: Beats | AlignedBeats) -> str:
     return "averaged by an earlier release" if record.tracing is None else ""
 
 
-def check_labels(labels: ArrayLike, count: int) -> np.ndarray:
-    """A user's labels as a new array of strings."""
-    given = np.array(labels, dtype=str)
+def check_given(kind: str, entries: ArrayLike, choices: tuple[str, ...], count: int) -> np.ndarray:
+    """The user's label or rhythm, as `kind` says, for each of `count` beats, as a new array of strings."""
+    given = np.array(entries, dtype=str)
     if given.shape != (count,):
-        raise ValueError(f"labels must have one entry for each of the {count} beats, got shape {given.shape}")
-    if unknown := sorted(set(given.tolist()) - {*LABELS, ""}):
-        raise ValueError(f"a label must be one of {', '.join(LABELS)}, or '' for the model's, got {unknown[0]!r}")
-    return given.astype("U1")
+        raise ValueError(f"{kind}s must have one entry for each of the {count} beats, got shape {given.shape}")
+    if unknown := sorted(set(given.tolist()) - {*choices, ""}):
+        raise ValueError(f"a {kind} must be one of {', '.join(choices)}, or '' for the model's, got {unknown[0]!r}")
+    return given.astype(np.array(choices).dtype)
 
 
 def with_given_labels(ours: Labelled, given: np.ndarray | None) -> Labelled:

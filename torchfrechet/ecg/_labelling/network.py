@@ -93,6 +93,6 @@ def shipped_network() -> BeatNetwork:
     return load_network(WEIGHTS_FILE)
 
 
-def labeller_version() -> str:
-    """The version of the shipped weights: that of their format, and their checksum."""
-    return f"{_FORMAT_VERSION}.{zlib.crc32(WEIGHTS_FILE.read_bytes()):08x}"
+def labeller_version(weights: Path = WEIGHTS_FILE) -> str:
+    """The version of a file of weights: that of the format, and the file's checksum."""
+    return f"{_FORMAT_VERSION}.{zlib.crc32(weights.read_bytes()):08x}"

@@ -91,10 +91,10 @@ def _is_recording(path: Path) -> bool:
         return suffix in SUFFIXES  # reading it will say what is wrong
     if shows_recording(head):
         return True
-    if suffix not in SUFFIXES or is_result_table(path):
+    if suffix not in SUFFIXES:
         return False
     text = decode(head)
-    return not is_index(text) and not (suffix == ".txt" and is_prose(text))
+    return not is_result_table(text) and not is_index(text) and not (suffix == ".txt" and is_prose(text))
 
 
 def _why_unread(path: Path) -> str:

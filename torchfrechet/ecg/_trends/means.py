@@ -1,17 +1,17 @@
 """A mean beat for each stretch of time, or for each band of heart rate."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from ..._checks import check_integer, check_number
-from .._arrays import take_rows
-from .._beats import Beats, observed_mean, spread_over
+from .._beats import observed_mean
 from .._measuring import WAVES, carry, in_order, preceding_intervals
+from .._regrouping import regrouped
 from .._result import BeatAverage
 from .._signal import MIN_BEATS
-from .._solving import solve_beats
+from .._solving import align_beats
 
 _AROUND = 9  # beats whose median RR gives the heart rate at their middle: about two breaths, whatever one ectopic does
 _SURE = 2.0  # standard deviations of the marker's doubt, beyond which a bin's mark overrules the warps
@@ -68,7 +68,9 @@ def mean_trend(
         bins = f"band of {bpm:g} beats a minute" if minutes is None else f"stretch of {minutes:g} minutes"
         raise ValueError(f"too few beats: no {bins} holds {MIN_BEATS} of group {group}")
     bins_of_beats = np.where(np.isin(places, found), np.searchsorted(found, places), -1)
-    [binned] = solve_beats([_regrouped(average, bins_of_beats)])
+    [aligned] = align_beats([regrouped(average, bins_of_beats, "left out")])
+    kept = {name: getattr(average, name) for name in ("given_labels", "given_rhythms", "classifier")}
+    binned = BeatAverage(**vars(aligned) | kept)
     return Trend(found * width, (found + 1) * width, _with_carried_marks(binned, average, group))
 
 
@@ -86,19 +88,6 @@ def _heart_rates(rr: np.ndarray) -> np.ndarray:
     rates = np.full(len(rr), np.nan)
     rates[known] = 60 / median_filter(rr[known], _AROUND, mode="mirror")
     return rates
-
-
-def _regrouped(average: BeatAverage, group: np.ndarray) -> Beats:
-    """The average's beats as they were before alignment, in other groups."""
-    sample = take_rows(average.beats, spread_over(np.flatnonzero(group >= 0), _SAMPLE)).astype(float)
-    scatter, size = (
-        np.sqrt(observed_mean(observed_mean(x**2), axis=1)) for x in (sample - observed_mean(sample), sample)
-    )
-    shared = {field.name: getattr(average, field.name) for field in fields(Beats) if hasattr(average, field.name)}
-    shared["curves"] = average.beats
-    shared["scales"] = np.maximum(scatter, 0.01 * size)  # 0 would say that a lead without noise is flat
-    reason = np.where((group < 0) & (average.group >= 0), "left out", average.reason)
-    return replace(Beats(**shared), group=group, reason=reason, given_groups=None)
 
 
 def _with_carried_marks(binned: BeatAverage, average: BeatAverage, group: int) -> BeatAverage:

@@ -1,6 +1,7 @@
 """The folder of results, and its files."""
 
 from .folders import DEMO, read_summary
+from .given_beats import CLASSES
 from .given_marks import check_marks, overlaid, read_marks
 from .jobs import Job, Settings, plan_jobs
 from .overview import has_overview, write_overview
@@ -9,6 +10,7 @@ from .swap import recover
 from .tables import as_text, readable, write_table
 
 __all__ = [
+    "CLASSES",
     "DEMO",
     "Job",
     "Settings",

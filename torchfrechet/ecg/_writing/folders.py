@@ -1,5 +1,6 @@
 """Give each record a folder of its own, and tell our results from what belongs to the user."""
 
+import hashlib
 import json
 import os
 import re
@@ -18,6 +19,7 @@ OVERVIEW = "intervals.csv"
 MEANS, BEATS, WARPS = TABLES = "mean.csv", "beats.csv", "warps.npz"
 GIVEN_BEATS = "given_beats.csv"
 FIRST_FILES = (*TABLES, "figure.png", SUMMARY)  # of a result that lists none
+_SEAL = "summary_sha256"
 _LONGEST_NAME = 200  # bytes: file systems allow 255, and a number may follow
 
 
@@ -39,8 +41,36 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
 
 
 def write_summary(path: Path, summary: dict[str, Any]) -> None:
-    """Write it in place."""
-    path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    """Write it in place, with a checksum of the rest of itself."""
+    path.write_text(_sealed(summary), encoding="utf-8")
+
+
+def _sealed(summary: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(summary | {_SEAL: ""}).encode()).hexdigest()
+    return json.dumps(summary | {_SEAL: digest}, indent=2, allow_nan=False) + "\n"
+
+
+def checksum(path: Path) -> str:
+    """A file's SHA-256."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def is_intact(file: Path, summary: dict[str, Any]) -> bool:
+    """Whether a file of the result with this summary is known to be there as it was written."""
+    known = summary.get("files_sha256", {}).get(file.name)
+    return bool(known) and file.is_file() and known == checksum(file)
+
+
+def may_be_edited(file: Path, summary: dict[str, Any]) -> bool:
+    """Whether a file that a result lists could hold something that we did not write."""
+    with suppress(OSError, ValueError):
+        if file.name == SUMMARY:
+            return _SEAL in summary and file.read_text("utf-8") != _sealed(summary)
+        if "files_sha256" in summary:
+            return not is_intact(file, summary)
+        return file.name == BEATS  # release 0.1.0 kept no checksums, and this is the table that readers edit
+    return True
 
 
 def find_results(out: Path) -> dict[str, Path]:

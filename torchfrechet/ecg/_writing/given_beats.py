@@ -1,153 +1,152 @@
-"""The beats that a user gives: a list of samples, or a table with their groups and labels."""
+"""The beats that a user gives, with their groups, labels and rhythms, and the parts of the record that they cover."""
 
 import hashlib
-import warnings
+import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-from zipfile import BadZipFile
+from typing import NamedTuple
 
 import numpy as np
 
 from .._beats import cut_beats
-from .._labelling import LABELS
-from .._reading import Record
+from .._labelling import RHYTHMS
+from .._reading import BEAT_SYMBOLS, Record, read_annotations, read_peaks, read_rhythms
 from .._result_files import GIVEN_COLUMNS
-from .._trends import FIBRILLATION
 from .folders import FORMAT_VERSION
-from .measures import BEAT_TABLE
-from .tables import as_text, read_table, write_csv
+from .measures import SPAN_COLUMNS
+from .tables import write_csv
 
-_Row = dict[str, str]
+CLASSES = {"N": "NLRBej", "S": "AaJSn", "V": "VEr", "F": "F"}
+"""The AAMI classes and their WFDB symbols. All other beats, paced or unclassifiable, are of class Q."""
+
+_EDGE = 0.5  # seconds from the end of a part that was read, within which a beat may have been missed
+_SAME_BEAT = 0.15  # seconds within which two peaks are of one beat, as in ANSI/AAMI EC57
+
+
+class Span(NamedTuple):
+    """A part of a record, in seconds from the start of its file."""
+
+    start: float = 0.0
+    stop: float = math.inf
+
+    @classmethod
+    def between(cls, start: float | None, stop: float | None) -> "Span":
+        """The part that `--start` and `--stop` choose."""
+        return cls(float(start or 0), math.inf if stop is None else float(stop))
+
+    def cells(self) -> list[float | None]:
+        """As a table's `SPAN_COLUMNS` hold it."""
+        return [self.start, self.stop if math.isfinite(self.stop) else None]
+
+
+class GivenBeat(NamedTuple):
+    """A beat. Its group, label or rhythm is "" where that is left to us."""
+
+    sample: float  # from the start of the file
+    group: int | str = ""  # a name, or a number that is negative to leave the beat out
+    label: str = ""
+    rhythm: str = ""
+    span: Span = Span()  # the part of the record in which its table lists all the beats that are wanted
 
 
 @dataclass(frozen=True)
 class GivenBeats:
-    """Samples from the start of the file. A group is a number, negative to leave a beat out, or a name.
+    """The beats of a table or an annotation file, or of several that are laid over each other."""
 
-    A group or a label is "" where the user leaves it to us.
-    """
-
-    samples: list[float]
-    groups: list[int | str]
-    labels: list[str]
+    rows: list[GivenBeat]
 
     @classmethod
-    def from_samples(cls, samples: np.ndarray) -> "GivenBeats":
-        return cls(samples.tolist(), [""] * len(samples), [""] * len(samples))
+    def from_samples(cls, samples: Iterable[float], span: Span) -> "GivenBeats":
+        return cls([GivenBeat(float(sample), span=span) for sample in samples])
+
+    @property
+    def samples(self) -> np.ndarray:
+        return np.array([row.sample for row in self.rows])
 
     @property
     def has_groups(self) -> bool:
-        return any(group != "" for group in self.groups)
+        return any(row.group != "" for row in self.rows)
 
     @property
     def is_edited(self) -> bool:
-        """Whether it holds a reader's judgement, and not merely places."""
-        return self.has_groups or any(self.labels)
+        """Whether it holds a reader's judgement, and not merely the places of beats."""
+        return self.has_groups or any(row.label or row.rhythm for row in self.rows)
 
     @property
     def names(self) -> list[int | str]:
         """The groups, in the order of their means: the numbers, and then the names."""
-        kept = {group for group in self.groups if group != "" and not (isinstance(group, int) and group < 0)}
+        groups = {row.group for row in self.rows} - {""}
+        kept = [group for group in groups if isinstance(group, str) or group >= 0]
         return sorted(kept, key=lambda group: (isinstance(group, str), group))
 
     def checksum(self) -> str:
         return hashlib.sha256(repr(self).encode()).hexdigest()
 
+    def at(self, samples: np.ndarray, column: str) -> np.ndarray:
+        """The "label" or "rhythm" that is given for each of these samples, or ""."""
+        given = {row.sample: cell for row in self.rows if (cell := getattr(row, column))}
+        return np.array([given.get(sample, "") for sample in samples.tolist()], str)
+
     def within(self, first: float, stop: float) -> "GivenBeats":
-        """Those from sample `first` to before `stop`. NaN stays, to be refused."""
-        rows = [row for row, sample in enumerate(self.samples) if not (sample < first or sample >= stop)]
-        columns: list[Any] = [self.samples, self.groups, self.labels]
-        return GivenBeats(*([column[row] for row in rows] for column in columns))
+        """The beats from sample `first` to before `stop`. A sample of NaN stays, to be refused."""
+        return GivenBeats([row for row in self.rows if not (row.sample < first or row.sample >= stop)])
+
+    def covers(self, record: Record) -> bool:
+        """Whether one span holds all that was read of the record, give or take the rounding to samples."""
+        first, last = (record.first + 1) / record.fs, (record.first + record.signal.shape[1] - 1) / record.fs
+        return any(span.start <= first and last <= span.stop for span in {row.span for row in self.rows})
+
+    def over(self, others: "GivenBeats", fs: float) -> "GivenBeats":
+        """These beats in their own spans, and the `others` elsewhere."""
+        spans = defaultdict(list)
+        for row in self.rows:
+            spans[row.span].append(row.sample / fs)
+        theirs, replaced = others.samples / fs, np.zeros(len(others.rows), bool)
+        for span, times in spans.items():
+            margin = min(_SAME_BEAT, np.ptp(times) / len(times) / 2 or _SAME_BEAT)  # a mouse's beats are closer
+            start = min(span.start and span.start + _EDGE, min(times) - margin)
+            replaced |= (start <= theirs) & (theirs < max(span.stop - _EDGE, max(times) + margin))
+        kept = [row for row, gone in zip(others.rows, replaced, strict=True) if not gone]
+        return GivenBeats(sorted(self.rows + kept, key=lambda row: row.sample))
 
     def group_numbers(self, record: Record, names: Sequence[int | str]) -> np.ndarray:
-        """Each beat's place in `names`, or -1. A beat with no group joins the one that holds most of its shape."""
+        """Each beat's place in `names`, or -1 to leave it out.
+
+        A beat with no group joins the one that holds most beats of its shape. A shape that no group holds gets a
+        number after those of `names`.
+        """
         places = {name: place for place, name in enumerate(names)}
-        numbers = np.array([places.get(group, -1) for group in self.groups])
-        blank = np.array([group == "" for group in self.groups])
+        numbers = np.array([places.get(row.group, -1) for row in self.rows])
+        blank = np.array([row.group == "" for row in self.rows])
         if blank.any():
-            peaks = np.array(self.samples) - record.first
+            peaks = self.samples - record.first
             ours = cut_beats(record.signal, record.fs, peaks)
             shapes = ours.group[np.searchsorted(ours.peaks, peaks)]
-            votes: dict[int, Counter[int]] = defaultdict(Counter)
-            for shape, number in zip(shapes, numbers, strict=True):
-                if shape >= 0 and number >= 0:
-                    votes[shape][number] += 1
-            numbers[blank] = [max(votes[shape], key=votes[shape].__getitem__, default=-1) for shape in shapes[blank]]
+            for shape in range(shapes.max() + 1):
+                votes = Counter(numbers[(shapes == shape) & (numbers >= 0)].tolist())
+                numbers[blank & (shapes == shape)] = max(votes, key=votes.__getitem__, default=len(names) + shape)
         return numbers
 
     def write(self, path: Path) -> None:
-        rows = zip(self.samples, self.groups, self.labels, strict=True)
-        write_csv(path, GIVEN_COLUMNS, ([int(sample), *cells, FORMAT_VERSION] for sample, *cells in rows))
-
-
-def read_beats(file: Path) -> GivenBeats:
-    """From `.npy`, a sample index to a line, or a table with the column `sample`."""
-    if not file.is_file():
-        raise FileNotFoundError(f"--peaks {file}: no such file")
-    try:
-        if file.suffix.lower() == ".npy":
-            return GivenBeats.from_samples(np.atleast_1d(np.load(file, allow_pickle=False).squeeze()).astype(float))
-        columns, rows = read_table(file)
-        if "sample" not in columns:
-            return GivenBeats.from_samples(np.array(file.read_text("utf-8-sig").split(), float))
-        samples = [float(row.get("sample", "")) for row in rows]
-    except (ValueError, TypeError, EOFError) as error:
-        raise ValueError(f"--peaks {file} must hold one sample index a line, or a column 'sample' ({error})") from error
-    return GivenBeats(samples, [_group(row) for row in rows], _labels(file, columns, rows, samples))
-
-
-def was_edited(table: Path, warps: Path) -> bool:
-    """Whether a result's `beats.csv` says anything else than its `warps.npz`. One that is cut short says only less."""
-    with (
-        suppress(OSError, ValueError, KeyError, EOFError, BadZipFile),
-        warps.open("rb") as file,
-        np.load(file) as stored,
-    ):
-        columns, rows = read_table(table)
-        if "sample" not in columns or b"\0" in table.read_bytes():
-            return False
-        rows = rows[:-1] if rows and len(rows[-1]) < len(columns) else rows
-        if rows and not set(columns) <= set(BEAT_TABLE):
-            return True
-        for row in rows:
-            row["rhythm"] = str(int(row.get("rhythm") == FIBRILLATION))
-        ours = {"sample": stored["peaks"], "group": stored["group"], "label": stored.get("label")}
-        ours["rhythm"] = stored.get("fibrillation")
-        return any(
-            [_number_or_name(row.get(name, "")) for row in rows] != values[: len(rows)].tolist()
-            for name, values in ours.items()
-            if name in columns and values is not None
+        rows = (
+            [int(row.sample), row.group, row.label, FORMAT_VERSION, row.rhythm, *row.span.cells()] for row in self.rows
         )
-    return False
+        write_csv(path, (*GIVEN_COLUMNS, "rhythm", *SPAN_COLUMNS), rows)
 
 
-def _group(row: _Row) -> int | str:
-    return _number_or_name(row.get("group", ""))
-
-
-def _number_or_name(cell: str) -> int | str:
-    with suppress(ValueError):
-        if float(cell).is_integer():  # pandas writes 1.0 in a column that has a blank
-            return int(float(cell))
-    return as_text(cell)
-
-
-def _labels(file: Path, columns: list[str], rows: list[_Row], samples: list[float]) -> list[str]:
-    """Those that are not the model's own."""
-    labels = [row.get("label", "").upper() for row in rows]
-    if unknown := set(labels) - {*LABELS, ""}:
-        message = f"{file}: a label must be one of {', '.join(LABELS)}, got {min(unknown)!r}"
-        if "model_label" in columns:
-            raise ValueError(message)
-        warnings.warn(f"{message}, so the column is passed over", stacklevel=2)  # it is another program's table
-        return [""] * len(rows)
-    labels = ["" if label == row.get("model_label") else label for label, row in zip(labels, rows, strict=True)]
-    seen: dict[float, str] = {}
-    for sample, label in zip(samples, labels, strict=True):
-        if label and seen.setdefault(sample, label) != label:
-            raise ValueError(f"{file}: the beat at sample {sample:.0f} is given twice, with different labels")
-    return labels
+def annotated_beats(path: str, annotator: str, fs: float) -> GivenBeats:
+    """The beats of a WFDB annotation file, with their classes and rhythms. A fusion beat is Q."""
+    peaks = read_peaks(path, annotator, fs)
+    marks = zip(*(column.tolist() for column in read_annotations(path, annotator, fs)), strict=True)
+    symbols = {sample: symbol for sample, symbol in marks if symbol in BEAT_SYMBOLS}
+    starts, notes = read_rhythms(path, annotator, fs)
+    if set(symbols.values()) == {"N"} and not len(starts):  # a QRS detector calls every beat N, whatever it is
+        return GivenBeats.from_samples(peaks, Span())
+    labels = {symbol: label for label in "NSV" for symbol in CLASSES[label]}
+    order = np.argsort(starts, kind="stable")
+    named = np.r_[[""], np.where(np.char.startswith(notes[order], "(AFIB"), *RHYTHMS)]
+    rhythms = named[np.searchsorted(starts[order], peaks, side="right")]
+    beats = zip(peaks.tolist(), rhythms.tolist(), strict=True)
+    return GivenBeats([GivenBeat(float(peak), "", labels.get(symbols[peak], "Q"), rhythm) for peak, rhythm in beats])

@@ -14,13 +14,18 @@ import numpy as np
 
 from ..._version import VERSION
 from .._arrays import spilled
-from .._reading import Record, read_peaks, read_record
-from .corrections import Corrections, gather, is_intact
-from .folders import DEMO, TABLES, choose_folders, read_summary, source_of
-from .given_beats import GivenBeats
+from .._beats import detect_beats
+from .._labelling import WEIGHTS_FILE, labeller_version
+from .._reading import Record, read_record
+from .beat_tables import read_beats
+from .corrections import Corrections, gather
+from .folders import BEATS, DEMO, TABLES, checksum, choose_folders, is_intact, read_summary, source_of
+from .given_beats import GivenBeats, Span, annotated_beats
 from .given_marks import Marks, overlaid
-from .provenance import checksum, combined, files_of, follow_moves, stamp
-from .swap import recover
+from .provenance import combined, files_of, follow_moves, stamp
+from .swap import SetAside, recover
+
+_FILES = ("peaks", "weights")  # the options that name a file
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,10 +44,17 @@ class Settings:
     smoothing: str | None = None
     waves: Marks | None = None
     every: dict[str, float] | None = None
+    weights: Path | None = None
+    encoding: str | None = None
+
+    @property
+    def span(self) -> Span:
+        """The part of the record that is read."""
+        return Span.between(self.start, self.stop)
 
     def as_json(self) -> dict[str, Any]:
         """As it comes back from `summary.json`, where a number that is not finite is null."""
-        text = json.dumps(asdict(self) | {"peaks": self.peaks and self.peaks.name})
+        text = json.dumps(asdict(self) | {name: (file := getattr(self, name)) and file.name for name in _FILES})
         return json.loads(text, parse_constant=lambda _: None)
 
 
@@ -58,12 +70,13 @@ class Job:
     error: str = ""
     warnings: list[str] = field(default_factory=list)
     keeps_corrections: bool = True  # those of the earlier result
+    annotated: GivenBeats | None = None  # the annotator's beats, from `given_beats` until the result is written
 
     def is_done(self, figures: Iterable[str]) -> bool:
         """Whether the folder holds a whole result with these figures, made from the same bytes in the same way."""
         summary = read_summary(self.folder) or {}
         files = {*TABLES, *figures, *(name for name in summary.get("files_sha256", ()) if not name.endswith(".png"))}
-        unnamed = {"peaks": None}  # the digest covers what that file holds
+        unnamed = dict.fromkeys(_FILES)  # the digest covers what these files hold
         with suppress(OSError, ValueError):  # reading the record will say what is wrong
             return (
                 (summary.get("source"), summary.get("torchfrechet_version")) == (self.source, VERSION)
@@ -76,30 +89,60 @@ class Job:
     def read(self) -> Record:
         """The part of the record that the settings ask for."""
         chosen = self.settings
-        record = read_record(self.path, fs=chosen.fs, leads=chosen.leads, start=chosen.start, stop=chosen.stop)
+        record = read_record(
+            self.path, fs=chosen.fs, leads=chosen.leads, start=chosen.start, stop=chosen.stop, encoding=chosen.encoding
+        )
         _ = self.digests  # now, since the files may change while the record is solved
         return replace(record, signal=spilled(record.signal))  # a day's samples are half of the memory
 
     def given_beats(self, record: Record) -> dict[str, Any]:
         """The user's `peaks` and `groups` for the part that was read, as `average_beats` takes them."""
-        settings, beats = self.settings, self.corrections.beats
-        if beats is None and settings.annotator:  # --fs corrects the clock, and moves no beat to another sample
-            beats = GivenBeats.from_samples(read_peaks(self.path, settings.annotator, record.stated_fs or record.fs))
+        settings, own = self.settings, self.corrections.beats
+        if settings.annotator:  # --fs corrects the clock, and moves no beat to another sample
+            self.annotated = annotated_beats(self.path, settings.annotator, record.stated_fs or record.fs)
+        beats = own or self.annotated
         if beats is None:
             return {}
+        if own and own.rows and not own.covers(record):
+            found = self.annotated or GivenBeats.from_samples(
+                detect_beats(record.signal, record.fs) + record.first, Span()
+            )
+            beats = own.over(found, record.fs)
         # Only --start and --stop excuse a peak outside the signal: otherwise the peaks are another record's.
         first = record.first if settings.start else -math.inf
         stop = math.inf if settings.stop is None else record.first + record.signal.shape[1]
         inside = beats.within(first, stop)
         groups = inside.group_numbers(record, beats.names) if inside.has_groups else None
-        return {"peaks": np.array(inside.samples) - record.first, "groups": groups}
+        return {"peaks": inside.samples - record.first, "groups": groups}
 
     @cached_property
     def corrections(self) -> Corrections:
         """The user's marks and beats, of this run and of earlier ones."""
         earlier = read_summary(self.folder) if self.keeps_corrections else None
         own = earlier if earlier and earlier["source"] == self.source else {}
-        return gather(self.folder, own, self.settings.waves, self.settings.peaks)
+        settings = self.settings
+        given = read_beats(settings.peaks, settings.encoding, settings.span) if settings.peaks else None
+        return gather(self.folder, own, settings.waves, settings.peaks, given)
+
+    def credits(self, samples: np.ndarray) -> dict[str, Any]:
+        """The summary's keys that say who labelled the beats at these samples, and who judged their rhythm."""
+        theirs = {name: bool(self.annotated and any(self.annotated.at(samples, name))) for name in ("label", "rhythm")}
+        own = {name: int(self.corrections.by_user(samples, name).sum()) for name in theirs}
+        return {
+            "labelled_by": "annotator" if theirs["label"] else "model",
+            "model_version": labeller_version(self.settings.weights or WEIGHTS_FILE),
+            "given": own["label"],
+            "rhythm_by": "annotator" if theirs["rhythm"] else "model",
+            "given_rhythms": own["rhythm"],
+        }
+
+    def finish(self, aside: SetAside) -> None:
+        """Mark the job as averaged, and say which files of the earlier result were set aside."""
+        self.status, self.annotated = "averaged", None
+        for place, name in aside.items():
+            unread = name == BEATS and checksum(place) != self.corrections.edits_sha256
+            advice = "; no edit was taken from it, so pass it with --peaks if it has any" * unread
+            self.warnings.append(f"{name} is not as we wrote it, and is set aside as {place}{advice}")
 
     @property
     def options(self) -> dict[str, Any]:
@@ -108,12 +151,13 @@ class Job:
 
     @cached_property
     def digests(self) -> dict[str, str]:
-        """Of the record's files, and of those with whatever gives its beats, under their keys in `summary.json`."""
+        """The summary's checksums: of the record's files, and of those with whatever gives its beats and labels."""
         state = stamp(self.source)  # first, so that a change during the reading shows
         files = {path: checksum(path) for path in files_of(self.source, self.settings.annotator)}
         beats = [self.corrections.beats.checksum()] if self.corrections.beats else []
+        weights = [checksum(self.settings.weights)] if self.settings.weights else []
         return {
-            "input_sha256": combined([*files.values(), *beats]),
+            "input_sha256": combined([*files.values(), *beats, *weights]),
             "record_sha256": combined(files[path] for path in files_of(self.source)),
             "record_stamp": state,
         }

@@ -25,7 +25,9 @@ MORE_MEASURES = (
 )
 SLOPE_COLUMNS = ("qt_rr_slope", "qt_rr_slope_error", "qt_rr_lag_s")
 BEAT_MEASURES = (*_INTERVALS.values(), "unmeasured")
-BEAT_TABLE = (*BEAT_COLUMNS, *BEAT_MEASURES, "label", "rhythm", "unlabelled", "model_label")
+SPAN_COLUMNS = ("span_start_s", "span_stop_s")
+_LABELLING = ("label", "rhythm", "unlabelled", "model_label", "model_rhythm")
+BEAT_TABLE = (*BEAT_COLUMNS, *BEAT_MEASURES, *_LABELLING, *SPAN_COLUMNS)
 _DECIMALS = 2  # a mouse's QT varies by tenths of a millisecond
 _DIGITS = 4  # of an amplitude, whose unit may be any
 

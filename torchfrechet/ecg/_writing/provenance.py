@@ -8,14 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from .._reading import record_files
-from .folders import DEMO, SUMMARY, find_results, read_summary, source_of, write_summary
+from .folders import DEMO, SUMMARY, checksum, find_results, read_summary, source_of, write_summary
 from .swap import replacing_file
-
-
-def checksum(path: Path) -> str:
-    """A file's SHA-256."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def combined(checksums: Iterable[str]) -> str:

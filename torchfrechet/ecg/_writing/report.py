@@ -1,6 +1,5 @@
 """Write a record's average as the files that docs/output.md describes."""
 
-import shutil
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -9,21 +8,31 @@ from typing import Any
 import numpy as np
 
 from .._arrays import save_arrays
+from .._labelling import RHYTHMS
 from .._reading import Record
 from .._result import BeatAverage
 from .._result_files import MEAN_COLUMNS
-from .folders import BEATS, FORMAT_VERSION, GIVEN_BEATS, MEANS, SUMMARY, TABLES, WARPS, folder_stem, write_summary
+from .folders import (
+    BEATS,
+    FORMAT_VERSION,
+    GIVEN_BEATS,
+    MEANS,
+    SUMMARY,
+    TABLES,
+    WARPS,
+    checksum,
+    folder_stem,
+    write_summary,
+)
+from .given_beats import Span
 from .jobs import Job
 from .mean_table import mean_rows
 from .measures import BEAT_TABLE, beat_measures
-from .provenance import checksum
 from .rhythm import ANNOTATOR, rhythms, write_annotations
 from .summary import summarise, warn_of_leads
-from .swap import replacing_folder
+from .swap import SetAside, replacing_folder
 from .tables import write_csv
 from .trend_tables import write_trends
-
-_EDITED = "beats-edited.csv"
 
 
 def write_report(
@@ -33,37 +42,37 @@ def write_report(
 
     `figures` gives the file name of each figure, and the function that draws it. The job's corrections are applied.
     """
-    model_labels = average.labels
-    average, beats = job.corrections.apply(average, record.first), job.corrections.beats
+    model_fibrillation, corrections = average.fibrillation, job.corrections
+    average = corrections.apply(average, record.first, job.annotated)
     warn_of_leads(record, average)
     annotations = f"{folder_stem(job.source)}.{ANNOTATOR}"
     files = [*TABLES, *figures, annotations]
-    with replacing_folder(job.folder, job.source) as new:
+    aside: SetAside = {}
+    with replacing_folder(job.folder, job.source, aside) as new:
         write_csv(new / MEANS, MEAN_COLUMNS, mean_rows(record, average))
-        write_csv(new / BEATS, BEAT_TABLE, _beat_rows(average, record.first, model_labels))
+        write_csv(new / BEATS, BEAT_TABLE, _beat_rows(average, record.first, model_fibrillation, job.settings.span))
         _write_warps(new / WARPS, average, record.first)
         write_annotations(new / annotations, record, average)
         files += write_trends(new, record, average, job.settings.every or {})
-        if beats and beats.is_edited:
-            beats.write(new / GIVEN_BEATS)
+        if corrections.beats and corrections.keeps_beats:
+            corrections.beats.write(new / GIVEN_BEATS)
             files.append(GIVEN_BEATS)
-        if job.corrections.edited_in_place:
-            shutil.copy(job.folder / BEATS, new / _EDITED)  # it may hold more than we read, and is the user's from now
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script is no fault
             for name, draw in figures.items():
                 draw(record, average).savefig(new / name, dpi="figure")
         checksums = {name: checksum(new / name) for name in files}
         write_summary(new / SUMMARY, summarise(job, record, average, checksums))
-    job.status = "averaged"
+    job.finish(aside)
 
 
-def _beat_rows(average: BeatAverage, first: int, model_labels: np.ndarray) -> Iterator[list[Any]]:
+def _beat_rows(average: BeatAverage, first: int, model_fibrillation: np.ndarray, span: Span) -> Iterator[list[Any]]:
     columns = [average.peaks + first, average.group, average.reason]
-    columns += [average.labels, rhythms(average), average.unlabelled, model_labels]
+    model_rhythms = np.select([model_fibrillation, average.model_labels != "Q"], RHYTHMS, "")
+    columns += [average.labels, rhythms(average), average.unlabelled, average.model_labels, model_rhythms]
     beats = zip(beat_measures(average), *(column.tolist() for column in columns), strict=True)
     for beat, (measures, sample, group, reason, *labels) in enumerate(beats):
-        yield [beat, sample, f"{sample / average.fs:.4f}", group, reason, *measures, *labels]
+        yield [beat, sample, f"{sample / average.fs:.4f}", group, reason, *measures, *labels, *span.cells()]
 
 
 def _write_warps(path: Path, average: BeatAverage, first: int) -> None:

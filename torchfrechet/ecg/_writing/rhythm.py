@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._labelling import LABELS, labeller_version
+from .._labelling import LABELS, RHYTHMS
 from .._measuring import preceding_intervals
 from .._reading import Record
 from .._result import BeatAverage
@@ -17,14 +17,15 @@ from .measures import rounded
 ANNOTATOR = "model"  # the annotation file's suffix, by which PhysioNet's tools say whose labels they read
 
 
-def summarise_labels(average: BeatAverage, first: int) -> dict[str, Any]:
-    """Counts, burdens and events. Where no beat has a label, nothing is known of them, and they are None."""
-    labels, given = average.labels, average.given_labels
+def summarise_labels(average: BeatAverage, first: int, credits: dict[str, Any]) -> dict[str, Any]:
+    """Counts, burdens and events. Where no beat has a label, nothing is known of them, and they are None.
+
+    `credits` are the keys that say whose the labels are.
+    """
+    labels = average.labels
     labelled = int((labels != "Q").sum())
     summary: dict[str, Any] = {
-        "labelled_by": "model",
-        "model_version": labeller_version(),
-        "given": 0 if given is None else int((given != "").sum()),
+        **credits,
         "counts": {label: int((labels == label).sum()) for label in LABELS},
         "unlabelled": dict(Counter(average.unlabelled[labels == "Q"].tolist()).most_common()),
     }
@@ -59,7 +60,8 @@ def _described(event: Event, average: BeatAverage, first: int) -> dict[str, Any]
 
 def label_cells(summary: dict[str, Any]) -> dict[str, Any]:
     """The cohort table's cells, from what `summarise_labels` gave."""
-    cells: dict[str, Any] = {"labelled_by": "model and user" if summary["given"] else "model"}
+    corrected = summary["given"] or summary.get("given_rhythms")
+    cells: dict[str, Any] = {"labelled_by": summary["labelled_by"] + " and user" * bool(corrected)}
     cells |= {f"{label.lower()}_beats": count for label, count in summary["counts"].items()}
     for label in filter(summary.get, ECTOPIC):
         found, name = summary[label], label.lower()
@@ -88,7 +90,9 @@ LABEL_COLUMNS = (
 
 def rhythms(average: BeatAverage) -> np.ndarray:
     """`(beats,)` "fibrillation" or "other", and "" where a beat that has no label leaves it open."""
-    return np.select([average.fibrillation, average.labels != "Q"], [FIBRILLATION, "other"], "")
+    given = "" if average.given_rhythms is None else average.given_rhythms
+    labelled = (average.labels != "Q") & (average.model_labels != "Q")
+    return np.select([average.fibrillation, labelled | (given != "")], RHYTHMS, "")
 
 
 def write_annotations(path: Path, record: Record, average: BeatAverage) -> None:
@@ -98,7 +102,7 @@ def write_annotations(path: Path, record: Record, average: BeatAverage) -> None:
         import wfdb  # it takes a second
 
         fibrillation = average.fibrillation
-        changes = np.flatnonzero(np.r_[fibrillation.any(), fibrillation[1:] != fibrillation[:-1]])
+        changes = np.flatnonzero(np.r_[True, fibrillation[1:] != fibrillation[:-1]])
         samples = average.peaks + record.first
         notes = np.where(fibrillation[changes], "(AFIB", "(N")
         wfdb.wrann(
@@ -106,7 +110,7 @@ def write_annotations(path: Path, record: Record, average: BeatAverage) -> None:
             ANNOTATOR,
             np.insert(samples, changes, samples[changes]),
             np.insert(average.labels, changes, "+").tolist(),
-            aux_note=np.insert(np.zeros(len(samples), notes.dtype), changes, notes).tolist() if len(notes) else None,
+            aux_note=np.insert(np.zeros(len(samples), notes.dtype), changes, notes).tolist(),
             fs=record.stated_fs or record.fs,  # that of the record's own header, which --fs does not move
             write_dir=str(path.parent),
         )

@@ -48,7 +48,7 @@ def summarise(job: Job, record: Record, average: BeatAverage, files: dict[str, s
         "files_sha256": files,
         "lead_flags": _flagged(record, average),
         "arms_swapped": bool(average.arms_swapped(record.leads)),
-        "labels": summarise_labels(average, record.first),
+        "labels": summarise_labels(average, record.first, job.credits(average.peaks + record.first)),
     }
 
 
@@ -68,6 +68,11 @@ def _flagged(record: Record, average: BeatAverage) -> dict[str, list[str]]:
 
 def _groups(job: Job, record: Record, average: BeatAverage) -> list[dict[str, Any]]:
     counts, labels = average.counts.tolist(), average.group_labels.tolist()
+    samples = average.peaks + record.first
+    by_user = {
+        "labels": job.corrections.by_user(samples, "label"),
+        "rhythm": job.corrections.by_user(samples, "rhythm"),
+    }
     return [
         {
             "group": group,
@@ -75,18 +80,17 @@ def _groups(job: Job, record: Record, average: BeatAverage) -> list[dict[str, An
             **measures,
             "qt_rr": slope_measures(average, group),
             "label": labels[group],
-            **_corrections(job, average, group),
+            **_corrections(job, average, group, by_user),
         }
         for group, measures in enumerate(group_measures(average, record.leads))
     ]
 
 
-def _corrections(job: Job, average: BeatAverage, group: int) -> dict[str, Any]:
+def _corrections(job: Job, average: BeatAverage, group: int, by_user: dict[str, np.ndarray]) -> dict[str, Any]:
     """What the user called a group, and what of it is the user's."""
     beats, given = job.corrections.beats, average.given_groups
-    name = "" if beats is None or given is None else beats.names[given[group]]
-    labels = average.given_labels
-    parts = {"group": name != "", "labels": labels is not None and any(labels[average.group == group])}
+    name = "" if beats is None or given is None else dict(enumerate(beats.names)).get(given[group], "")
+    parts = {"group": name != ""} | {part: own[average.group == group].any() for part, own in by_user.items()}
     return {
         "given_group": name,
         "corrections": [*job.corrections.waves.get(group, ()), *(part for part, given in parts.items() if given)],

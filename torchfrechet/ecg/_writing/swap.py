@@ -1,7 +1,8 @@
 """Replace a result all at once, and finish what an interrupted replacement left.
 
 A writer holds the lock `.lock-TOKEN`, fills `.new-TOKEN`, renames the earlier result to `.old-TOKEN` and the new one
-into its place, and moves the user's files across. From any state on that way, `_settle` leads to a whole result.
+into its place. Of the earlier result it then deletes only the files that are still as we wrote them, and moves all the
+others across. From any state on that way, `_settle` leads to a whole result.
 """
 
 import os
@@ -14,15 +15,18 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from .folders import FIRST_FILES, SUMMARY, choose_folders, is_available, numbered, read_summary
+from .folders import FIRST_FILES, SUMMARY, choose_folders, is_available, may_be_edited, numbered, read_summary
 
 _LEFTOVER = re.compile(r"\.(?:new|old|lock)-([0-9a-f]{12})")
 
+SetAside = dict[Path, str]
+"""Where each edited file of a replaced result now is, and the name that it had."""
+
 
 @contextmanager
-def replacing_folder(folder: Path, source: str) -> Iterator[Path]:
+def replacing_folder(folder: Path, source: str, aside: SetAside) -> Iterator[Path]:
     """An empty folder for the result of `source`, which takes the place of `folder` only if the writing ends well."""
-    with _staging(folder) as (new, old):
+    with _staging(folder, aside) as (new, old):
         new.mkdir()
         yield new
         if not is_available(folder, source):
@@ -35,29 +39,31 @@ def replacing_folder(folder: Path, source: str) -> Iterator[Path]:
 @contextmanager
 def replacing_file(file: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of `file` only if the writing ends well."""
-    with _staging(file) as (new, _):
+    with _staging(file, {}) as (new, _):
         yield new
         new.replace(file)
 
 
-def recover(out: Path) -> None:
+def recover(out: Path) -> SetAside:
     """Put right what killed writers left in `out`. The work of living ones is not touched."""
     names = [entry.name for entry in out.iterdir()] if out.is_dir() else []
+    aside: SetAside = {}
     for token in sorted({match[1] for name in names if (match := _LEFTOVER.fullmatch(name))}):
         with suppress(Timeout), _locked(out, token, wait=False):
-            _settle(out, token, _home(out / f".old-{token}"))
+            _settle(out, token, _home(out / f".old-{token}"), aside)
+    return aside
 
 
 @contextmanager
-def _staging(target: Path) -> Iterator[tuple[Path, Path]]:
+def _staging(target: Path, aside: SetAside) -> Iterator[tuple[Path, Path]]:
     out, token = target.parent, uuid.uuid4().hex[:12]
     out.mkdir(parents=True, exist_ok=True)
     with _naming(target), _locked(out, token, wait=True):
         try:
             yield out / f".new-{token}", out / f".old-{token}"
-            _settle(out, token, target)
+            _settle(out, token, target, aside)
         except BaseException:  # Ctrl-C can strike while settling, too
-            _settle(out, token, target)
+            _settle(out, token, target, aside)
             raise
 
 
@@ -96,28 +102,31 @@ def _home(old: Path) -> Path | None:
     return folder if is_available(folder, source) else None
 
 
-def _settle(out: Path, token: str, folder: Path | None) -> None:
+def _settle(out: Path, token: str, folder: Path | None, aside: SetAside) -> None:
     """Go back if the new result has not taken the place of `folder`, and go on if it has. It can be repeated."""
     new, old = out / f".new-{token}", out / f".old-{token}"
     if old.is_dir():
         if folder and not folder.exists():
             old.rename(folder)
         else:
-            _dissolve(old, folder or out / f"recovered-{token}")
+            _dissolve(old, folder or out / f"recovered-{token}", aside)
     if new.is_dir():
         shutil.rmtree(new, ignore_errors=True)
     else:
         new.unlink(missing_ok=True)
 
 
-def _dissolve(old: Path, folder: Path) -> None:
-    """Delete a result's own files, and move the user's into `folder`, under another name if theirs is taken."""
-    ours = (read_summary(old) or {}).get("files", FIRST_FILES)
+def _dissolve(old: Path, folder: Path, aside: SetAside) -> None:
+    """Delete the files of a result that are as we wrote them, and move the rest into `folder` under free names."""
+    summary = read_summary(old) or {}
     for entry in sorted(old.iterdir(), key=lambda entry: entry.name == SUMMARY):  # last, as it lists the others
-        if entry.name in ours and entry.is_file():
+        listed = entry.name in summary.get("files", FIRST_FILES) and entry.is_file()
+        if listed and summary and not may_be_edited(entry, summary):
             entry.unlink()
-        else:
-            folder.mkdir(exist_ok=True)
-            places = (folder / name for name in numbered(entry.stem, entry.suffix))
-            entry.rename(next(place for place in places if not os.path.lexists(place)))
+            continue
+        folder.mkdir(exist_ok=True)
+        places = (folder / name for name in numbered(entry.stem + "-edited" * listed, entry.suffix))
+        place = entry.rename(next(place for place in places if not os.path.lexists(place)))
+        if listed:
+            aside[place] = entry.name
     old.rmdir()

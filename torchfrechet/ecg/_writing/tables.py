@@ -1,7 +1,6 @@
-"""Write tables in which the user's text stays text, and read those that the user has edited."""
+"""Write tables in which the user's text stays text."""
 
 import csv
-import io
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -23,18 +22,6 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows(rows)
-
-
-def read_table(path: Path) -> tuple[list[str], list[dict[str, str]]]:
-    """The columns and the rows of a table, as any spreadsheet may have saved it. A short row lacks its last keys."""
-    text = path.read_text("utf-8-sig", errors="replace")
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    try:
-        lines = ([cell.strip() for cell in line] for line in csv.reader(io.StringIO(text), delimiter=delimiter))
-        columns = [name.lower() for name in next(lines, [])]
-        return columns, [dict(zip(columns, line, strict=False)) for line in lines if any(line)]
-    except csv.Error as error:
-        raise ValueError(f"it is no table: {error}") from error
 
 
 def readable(text: str) -> str:

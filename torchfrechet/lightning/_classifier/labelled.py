@@ -9,10 +9,7 @@ from scipy.ndimage import median_filter, uniform_filter1d
 
 from ...augment import RandomWarp
 from ...ecg import read_record
-from ...ecg._internal import BEAT_SYMBOLS, MIN_BEATS, as_leads, blocks, read_annotations
-
-CLASSES = {"N": "NLRBej", "S": "AaJSn", "V": "VEr", "F": "F"}
-"""The AAMI classes and their WFDB symbols. Other beats (class Q: paced or unclassifiable) get the label -1."""
+from ...ecg._internal import BEAT_SYMBOLS, CLASSES, MIN_BEATS, as_leads, blocks, read_annotations
 
 # Stored weights depend on these
 TIME = (np.arange(96) - 36) / 120  # s from the peak
