@@ -28,6 +28,13 @@ def test_edf_microvolts_are_known_in_either_encoding(tmp_path, unit):
     assert_allclose(read_record(path).signal, COUNTS[1:2] / 1000, atol=1e-12)
 
 
+@pytest.mark.parametrize("maximum", [b"32767.0 ", b"32767,0 ", b"32767\0\0\0"])
+def test_a_range_that_is_written_off_the_standard_still_calibrates(tmp_path, maximum):
+    path = write_edf(tmp_path / "rec.edf")
+    path.write_bytes(path.read_bytes().replace(b"32767   ", maximum))
+    assert_allclose(read_record(path).signal, COUNTS[1:2] / 1000, atol=1e-12)
+
+
 def test_an_edf_file_that_was_not_closed_is_read(tmp_path):
     raw = write_edf(tmp_path / "rec.edf").read_bytes()
     (tmp_path / "rec.edf").write_bytes(raw[:236] + b"-1      " + raw[244:])

@@ -282,6 +282,17 @@ def test_missing_samples_of_a_bare_column_keep_their_place(read, missing, length
     assert_array_equal(record.signal, [np.where(gap, np.nan, ECG)])
 
 
+def test_a_wide_table_may_have_many_empty_rows(read):
+    signal, lines = np.tile(ECG, (12, 1)), ",".join(["{0}"] * 12) + "\n\n"
+    names = ",".join(f"ECG{i}" for i in range(12))
+    assert_array_equal(read(f"{names}\n" + rows(lines, ECG), fs=250).signal, signal)
+
+
+def test_one_endless_line_among_the_rows_is_refused_before_the_others_are_padded_to_it(tmp_path, refused):
+    (tmp_path / "ecg.csv").write_text(replace_line("I,II\n" + rows("{},{}", ECG, OTHER) * 10, 9, "1," * 50_000))
+    refused(tmp_path / "ecg.csv", "50,000 columns", fs=250)
+
+
 def test_a_table_longer_than_one_block_is_read_whole_and_its_lines_are_counted(read):
     text = rows("{}", np.tile(ECG, 40))
     assert_array_equal(read(text, fs=250).signal, [np.tile(ECG, 40)])
@@ -300,6 +311,7 @@ def test_a_table_longer_than_one_block_is_read_whole_and_its_lines_are_counted(r
         (replace_line(TABLE, 300, "time,ecg"), "line 300: the header comes again"),
         (replace_line(TABLE, 9, '0.028,"0.1'), "line 9: a quote"),
         (replace_line(TABLE, 9, "0,028,0,1"), "line 9 has 4 cells"),
+        (replace_line(TABLE, 9, "0.028,0.\0001"), "line 9: '0"),
         (TABLE.replace(".", ","), "both columns and decimals"),
         (rows("{:,.0f}", 1000 + 100 * ECG).replace(",", "."), "thousands separator"),
         (rows("{:.0f},{}", 500 + 100 * ECG, np.arange(len(ECG)) ** 2 % 7), "one number or two"),

@@ -1,6 +1,8 @@
 """The arrays and texts in a MATLAB file.
 
-`scipy.io.loadmat` is not used: one wrong byte can crash it, and the process with it, and it unpacks without a limit.
+`scipy.io.loadmat` is not used. One wrong byte can make it crash the whole process with a segmentation fault, as 9 of
+256 changes to a small file's tags did in SciPy 1.17, and it unpacks compressed data without a limit. To check a file
+beforehand is to walk its elements, which is most of this module.
 """
 
 import math

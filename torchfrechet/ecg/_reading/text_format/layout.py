@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..units import UNIT_KEY
 from .cells import is_clock, is_missing, is_number, trim
 
+MAX_CELLS = 1000  # in a line, counting those that hold text or nothing
 _SAMPLE = 2000  # lines that decide the delimiter and the kind of each column
 
 

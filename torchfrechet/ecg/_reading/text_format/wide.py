@@ -11,12 +11,11 @@ from ..source import MAX_CHANNELS, PASS_FS, Source, agree
 from ..strips import Lead, open_leads
 from ..units import split_unit
 from .cells import is_number, to_number
-from .layout import cells_of, find_delimiter, is_comment
+from .layout import MAX_CELLS, cells_of, find_delimiter, is_comment
 from .preamble import find_rates, restore_words
 from .rows import LINES
 
 _PREFIX = 4096  # characters of a line that are enough to count past the limit of columns
-_MAX_CELLS = 1000  # in a line, of any kind
 # At least 200 numbers in one cell: in quotes, or parted by commas in a table that is not
 _PACKED = re.compile(
     r'"\[?((?:[-+\d.eE ]*+[,;]){199}[^"\]]*+)\]?"|(?<=[\t;])\[?((?:[-+\d.eE ]*+,){199}[^\t;\]\n]*+)\]?'
@@ -33,7 +32,7 @@ def check_width(file: TextIO) -> None:
         cells = cells_of(start, delimiter)
         count = line.rstrip(f"{delimiter} \n").count(delimiter) + 1
         is_wide = next(islice(filter(is_number, cells), MAX_CHANNELS, None), None) is not None
-        wide += is_wide or (count > _MAX_CELLS and len(cells) > MAX_CHANNELS)
+        wide += is_wide or (count > MAX_CELLS and len(cells) > MAX_CHANNELS)
         if wide > MAX_CHANNELS:
             count = len(line.split()) if delimiter == " " else count
             raise ValueError(f"{count:,} columns are past the limit of {MAX_CHANNELS}")

@@ -1,7 +1,7 @@
 """WFDB records and annotations, by PhysioNet's specification.
 
-The wfdb package is not used: it misreads some gains and units, refuses some valid headers, loops on some annotation
-files, and warns on import, which a library cannot silence without changing the whole process's filters.
+The wfdb package is not used: it misreads some gains and units, refuses some valid headers, and never returns from some
+annotation files. `samples.py` says why it does not decode the samples either.
 """
 
 from .annotations import BEAT_SYMBOLS, read_annotations, read_peaks, read_rhythms

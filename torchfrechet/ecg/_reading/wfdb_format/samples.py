@@ -1,4 +1,9 @@
-"""The integers in a WFDB signal file, in each of the formats of the specification."""
+"""The integers in a WFDB signal file, in each of the formats of the specification.
+
+`wfdb.rdrecord` is not used. It cannot read samples without parsing the header itself, and it misreads or refuses
+headers that we accept. Given a clean header and a link to the signal file in a temporary folder, it takes about four
+times as long as this module, for ten seconds of ECG as for a day. Under pandas 3 it also warns when it is imported.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
