@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ..._archive import replacing_file
 from .._reading import record_files
 from .folders import DEMO, SUMMARY, checksum, find_results, read_summary, source_of, write_summary
-from .swap import replacing_file
 
 
 def combined(checksums: Iterable[str]) -> str:

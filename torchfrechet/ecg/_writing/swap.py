@@ -36,14 +36,6 @@ def replacing_folder(folder: Path, source: str, aside: SetAside) -> Iterator[Pat
         new.rename(folder)
 
 
-@contextmanager
-def replacing_file(file: Path) -> Iterator[Path]:
-    """A path to write to, which takes the place of `file` only if the writing ends well."""
-    with _staging(file, {}) as (new, _):
-        yield new
-        new.replace(file)
-
-
 def recover(out: Path) -> SetAside:
     """Put right what killed writers left in `out`. The work of living ones is not touched."""
     names = [entry.name for entry in out.iterdir()] if out.is_dir() else []
@@ -58,7 +50,7 @@ def recover(out: Path) -> SetAside:
 def _staging(target: Path, aside: SetAside) -> Iterator[tuple[Path, Path]]:
     out, token = target.parent, uuid.uuid4().hex[:12]
     out.mkdir(parents=True, exist_ok=True)
-    with _naming(target), _locked(out, token, wait=True):
+    with naming_failure(target), _locked(out, token, wait=True):
         try:
             yield out / f".new-{token}", out / f".old-{token}"
             _settle(out, token, target, aside)
@@ -68,7 +60,7 @@ def _staging(target: Path, aside: SetAside) -> Iterator[tuple[Path, Path]]:
 
 
 @contextmanager
-def _naming(target: Path) -> Iterator[None]:
+def naming_failure(target: Path) -> Iterator[None]:
     """The system's error names no path when a disk is full, and otherwise a hidden one that is gone by then."""
     try:
         yield

@@ -7,12 +7,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .swap import replacing_file
+from ..._archive import replacing_file
+from .swap import naming_failure
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a CSV file whole, or leave `path` as it was. Text that comes from the user goes through `as_text` first."""
-    with replacing_file(path) as new:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with naming_failure(path), replacing_file(path) as new:
         write_csv(new, header, rows)
 
 
