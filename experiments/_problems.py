@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,3 +53,12 @@ def problems(n_seeds: int = 1, **size: int) -> Iterator[tuple[str, Simulation]]:
     cases = [(shape, condition) for _ in range(n_seeds) for shape in SHAPES for condition in CONDITIONS]
     for seed, (shape, condition) in enumerate(cases):
         yield condition, draw(shape, condition, seed, **size)
+
+
+def positions_from_speeds(log_speeds: np.ndarray, ratio: float) -> np.ndarray:
+    """Warps with fixed ends, `(curves, length)`, that belong to none of the library's families.
+
+    `log_speeds`, `(curves, length - 1)`, are scaled so that each warp's fastest speed is `ratio` times its slowest.
+    """
+    places = np.pad((ratio ** (log_speeds / np.ptp(log_speeds, axis=1, keepdims=True))).cumsum(1), ((0, 0), (1, 0)))
+    return places / places[:, -1:]

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from _problems import positions_from_speeds
 from scipy.interpolate import CubicSpline
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
@@ -75,10 +76,8 @@ def warped(curves: Tensor, rng: np.random.Generator) -> Tensor:
     """The logarithm of the speed is a random cubic, so these warps are of no family that a contestant knows."""
     time = np.linspace(0, 1, LENGTH)
     log_speeds = np.vander(2 * time[1:] - 1, 4)[:, :3] @ rng.standard_normal((3, len(curves)))
-    places = np.pad((SPEED ** (log_speeds / np.ptp(log_speeds, axis=0))).cumsum(0), ((1, 0), (0, 0))).T
-    return curves.new_tensor(
-        np.array([CubicSpline(time, y)(at / at[-1]) for y, at in zip(curves, places, strict=True)])
-    )
+    positions = positions_from_speeds(log_speeds.T, SPEED)
+    return curves.new_tensor(np.array([CubicSpline(time, y)(at) for y, at in zip(curves, positions, strict=True)]))
 
 
 def prepared(split: Split, names: Tensor, most: int) -> Split:

@@ -12,6 +12,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+from _problems import positions_from_speeds
 from dtaidistance import dtw
 from scipy.interpolate import CubicSpline
 from ucr import read_sets
@@ -21,13 +22,6 @@ from torchfrechet import AlignmentWarning, register
 # The half waves of a warp's speed, its fastest over its slowest, and the noise in standard deviations of the curve
 CONDITIONS = {"mild": (2, 1.5, 0.05), "strong": (2, 3, 0.05), "winding": (6, 4, 0.05), "noisy": (3, 2, 0.3)}
 PAIRS, LOST = 10, 0.015
-
-
-def true_positions(time: np.ndarray, waves: int, speed: float, rng: np.random.Generator) -> np.ndarray:
-    """The speed's logarithm is a random sum of cosines, so this is of no family that `register` knows."""
-    logs = rng.standard_normal(waves) @ np.cos(np.pi * np.arange(1, waves + 1)[:, None] * time[1:])
-    places = np.r_[0, (speed ** (logs / np.ptp(logs))).cumsum()]
-    return places / places[-1]
 
 
 def by_dtw(curve: np.ndarray, template: np.ndarray) -> np.ndarray:
@@ -48,7 +42,8 @@ def main() -> None:
         for name, (waves, speed, noise) in CONDITIONS.items():
             templates = real.double().numpy()[rng.choice(len(real), PAIRS)]
             templates = (templates - templates.mean(1, keepdims=True)) / templates.std(1, keepdims=True)
-            true = np.stack([true_positions(time, waves, speed, rng) for _ in templates])
+            cosines = np.cos(np.pi * np.arange(1, waves + 1)[:, None] * time[1:])
+            true = positions_from_speeds(rng.standard_normal((PAIRS, waves)) @ cosines, speed)
             curves = [CubicSpline(time, y)(np.interp(time, at, time)) for y, at in zip(templates, true, strict=True)]
             curves = curves + noise * rng.standard_normal(templates.shape)
             result, weights = register(curves, templates), np.gradient(templates, axis=1) ** 2

@@ -17,11 +17,12 @@ PACKAGE = ROOT / "torchfrechet"
 LEVELS = [
     {"_archive", "_checks", "_derivatives", "_version"},
     {"warps"},
-    {"loss", "optim", "smoothing", "simulate", "augment", "_encoder", "_padding", "_resampling"},
+    {"loss", "optim", "smoothing", "simulate", "_padding", "_resampling"},
     {"_pairs"},
     {"_core"},
-    {"averaging", "layer"},
-    {"analysis", "_norm"},
+    {"averaging"},
+    {"analysis", "_layers"},
+    {"augment", "layer", "_encoder", "_norm"},  # former names of what is in `_layers`
     {"ecg", "sklearn"},
     {"plot"},
     {"lightning"},
@@ -133,3 +134,8 @@ def test_ecg_offers_no_stage_that_nothing_uses(edges):
 def test_an_experiment_imports_nothing_private_but_the_stages_of_ecg(script):
     private = [one for one in imports(script.read_text("utf-8")) if any(name[0] == "_" for name in one)]
     assert [".".join(one) for one in private if not is_ecg_stage(one)] == []
+
+
+def test_the_layers_former_modules_are_there_after_a_plain_import():
+    code = "import torchfrechet as tf; print(tf.layer.RegistrationLayer.__name__, tf.augment.RandomWarp.__name__)"
+    assert python(code) == "RegistrationLayer RandomWarp\n"

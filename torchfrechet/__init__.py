@@ -1,6 +1,8 @@
 """Align curves in time and average them."""
 
-from ._norm import FrechetNorm
+from . import augment as augment
+from . import layer as layer
+from ._layers import FrechetNorm, RandomWarp, RegistrationLayer
 from ._resampling import invert_positions, resample
 from .analysis import (
     Matches,
@@ -12,7 +14,6 @@ from .analysis import (
     pairwise_distances,
     principal_components,
 )
-from .augment import RandomWarp
 from .averaging import (
     Alignment,
     AlignmentWarning,
@@ -22,7 +23,6 @@ from .averaging import (
     procrustes_mean,
     register,
 )
-from .layer import RegistrationLayer
 from .loss import FrechetLoss, InverseConsistencyLoss, project_zero_sum
 from .optim import AdaptiveDescent
 from .smoothing import fourier_smooth, wavelet_smooth

@@ -16,12 +16,12 @@ _NO_SECOND = (
 
 
 def first_order_only(tensor: Tensor) -> Tensor:
-    """`tensor`, whose gradient raises if it is differentiated in turn."""
+    """Return `tensor` unchanged, but make any second derivative through it raise."""
     return _FirstOrder.apply(tensor) if tensor.requires_grad else tensor
 
 
 def refusing_derivatives(grad: Tensor, *sources: Tensor) -> Tensor:
-    """`grad`, from within a backward pass. If that is differentiated, every way back to the `sources` raises."""
+    """Within a backward pass, return `grad` such that differentiating it in any of the `sources` raises."""
     return _Refusal.apply(grad, *sources) if torch.is_grad_enabled() else grad
 
 
@@ -40,7 +40,7 @@ def is_transformed(tensor: Tensor) -> bool:
 
 
 def with_all_derivatives(fast: _Map, slow: _Map, x: Tensor) -> tuple[Tensor, ...]:
-    """`fast(x)`, which has first derivatives in reverse mode alone. Where others are wanted, its twin `slow` serves."""
+    """`fast(x)`, which has only first derivatives in reverse mode. The equivalent `slow` supplies all others."""
     if torch.compiler.is_compiling():
         return fast(x)
     if is_transformed(x):
@@ -51,7 +51,7 @@ def with_all_derivatives(fast: _Map, slow: _Map, x: Tensor) -> tuple[Tensor, ...
 
 
 class _UnlessTwice(torch.autograd.Function):
-    """It stops the zeros that come back through `fast` when `slow` serves, and with them `fast`'s refusals."""
+    """Under `create_graph=True`, drop the gradient through `fast`, which is zero but raises if differentiated."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class _UnlessTwice(torch.autograd.Function):
 
 
 class _SlowWhenTwice(torch.autograd.Function):
-    """A backward pass that is itself to be differentiated goes through `slow`, and any other the way that it came."""
+    """Route the backward pass through `slow` under `create_graph=True`, and otherwise through `fast`."""
 
     @staticmethod
     def forward(ctx: Any, slow: _Map, x: Tensor, *results: Tensor) -> tuple[Tensor, ...]:

@@ -14,14 +14,14 @@ from .problem import CurveSet, Options, stack
 from .search import RIGID
 
 MORE_STEPS = 3
-"""For second derivatives. One would do for a spline, but the curvature leaves out how a flow itself bends with θ."""
+"""Further Newton steps for second derivatives. A spline needs one; a flow needs more, as it is not linear in θ."""
 
 RIDGE = 1e-5
-"""Of the mean curvature. It holds parameters that neither the curves nor the penalty determine."""
+"""This share of the mean curvature joins the diagonal, for parameters that neither curves nor penalty determine."""
 
 
 class BothWays:
-    """Pairs, each in a unit of its own size. Row j and row n + j are partners, each read at the other's times."""
+    """The cost of n pairs, each scaled to unit size. Rows j and n + j are a pair, each read at the other's times."""
 
     def __init__(self, options: Options, values: Tensor, lengths: Tensor, observed: Tensor) -> None:
         self.options, warp = options, options.warp

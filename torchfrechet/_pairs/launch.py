@@ -19,7 +19,7 @@ LEAST_POINTS = 256
 
 
 class Arguments(NamedTuple):
-    """Those of the operator `torchfrechet::search`."""
+    """The arguments of the operator `torchfrechet::search`."""
 
     x: Tensor  # (n, channels, width), in float32 or float64, with straight lines across any gaps
     y: Tensor  # (m, channels, another width)
@@ -73,7 +73,8 @@ def _pull_back(
     bounds = torch.searchsorted(rows, torch.arange(count + 1, device=rows.device))
     grads = curves.new_zeros(count, own_width * channels)
     found = thetas.contiguous(), distances.contiguous(), grad_distances.contiguous()
-    # None spares the CPU a third of the compiling. A card has one version for all, which its trial has then checked
+    # With None, numba leaves out the gradient through the delays, and a third of the compilation. CUDA always compiles
+    # it, so that the one version which its trial has checked serves all calls
     through_warp = grad_delays.contiguous() if given.with_delays or curves.device.type != "cpu" else None
     own = given.timing, side, order, bounds, *found, through_warp, grads
     run_portable(
@@ -122,7 +123,7 @@ def _family(
     each = torch.eye(n_basis, dtype=torch.float64, device="cpu")
     cubics = torch.stack(warp.field_pieces(each), -1).transpose(0, 1)  # (cells, parameters, powers)
     penalty = stiffness.matrix(warp, each)
-    # Where fewer than four are alive, cubics of zero make up the number
+    # Each cell lists four parameters. Where fewer act on it, cubics of zero make up the number
     index = cubics.abs().sum(-1).topk(min(n_basis, 4)).indices.sort().values
     pieces = cubics.gather(1, index[..., None].expand(-1, -1, 4))
     if n_basis < 4:

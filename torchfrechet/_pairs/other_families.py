@@ -19,7 +19,7 @@ FIT_STEPS, FLAT = 2, 0.02
 """The steps that fit θ to the spline. A place counts by its squared slope, plus this share of the mean of that."""
 
 STEEPEST = 5.0
-"""Slopes of e^±5 hide nothing that a steeper warp would find, and a flow's cost grows with this."""
+"""A limit on the field's steepness. Slopes of e^±5 suffice for any match, and a steeper flow needs more steps."""
 
 
 def _limited(pairs: BothWays, theta: Tensor) -> Tensor:

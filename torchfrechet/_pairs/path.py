@@ -13,7 +13,7 @@ from ..warps import Floats, portable, portable_inline
 from .curves import NO_GAPS, Layout, at, clip, place, unpack, weigh, whole
 
 COLUMNS = 4
-"""For each row."""
+"""How many columns each curve has for each row of the path."""
 
 MOST_TURN = 2
 """The most columns by which a path may leave or approach the diagonal in one row."""

@@ -10,9 +10,9 @@ from ..warps import SplineWarp, Warp, within
 
 
 class Stiffness(NamedTuple):
-    """What a warp must gain to be worth its field v: the misfit counts 1 + slope · mean v′² + bend · mean v″² times.
+    """The penalty on a warp's field v: the misfit is multiplied by 1 + slope · mean v′² + bend · mean v″².
 
-    As a factor it has no unit, and a perfect fit still costs nothing.
+    As a factor the penalty has no unit, and a perfect fit still costs nothing.
     """
 
     slope: float = 0.5
@@ -72,11 +72,11 @@ class Effort(NamedTuple):
 
 USUAL = Effort(steps=12, tolerance=2e-4)
 POLISHED = Effort(steps=300, tolerance=1e-13)
-"""Callers who pay for float64 expect gradients that match finite differences."""
+"""The effort in float64, where the search goes on until its gradients match finite differences."""
 
 
 class Options(NamedTuple):
-    """Those of a search."""
+    """The options of a search."""
 
     warp: Warp
     timing: float = 0.0

@@ -14,14 +14,14 @@ GROWTH = 3
 """Each further level has this many times the rows, as long as that leaves two samples to a row."""
 
 SEEN_SHARE, SETTLED = 0.7, 0.01
-"""No finer level is tried once a level sees this share of the cost that is left, or that is this share of the unwarped
-one. Otherwise the curves have waves that the blur hid, such as the many cycles of a long window."""
+"""No finer level is tried once the blurred curves show `SEEN_SHARE` of the remaining cost, or once that cost is down to
+`SETTLED` of the unwarped one. Otherwise the blur may have hidden waves, such as the many cycles of a long window."""
 
 BLURRED_STEPS = 2
-"""So many steps on a level tell which start is the better."""
+"""Two starts are compared after so many steps on the blurred curves."""
 
 FIT_PENALTY = 2e-4
-"""Of the cost's penalty, in the fit of θ to a path. It only makes the fit unique."""
+"""The weight of the roughness penalty in the fit of θ to a path. It is just enough to make the fit unique."""
 
 RESOLUTION = 1e-4
 """The tolerance applies to the cost plus this share of the unwarped cost, or a perfect fit would never end."""
@@ -108,7 +108,7 @@ def search(
                 rival[k] = -vectors[STEP, k]
             keep_increasing(rival, fixed, periodic)
 
-            # The path finds distant waves, but can mistake a cycle. So it must beat the warp so far, at first none
+            # The path finds distant waves, but can slip by a cycle. So it must beat the best warp so far
             seen, _ = descend(theta, level, coarse, family, timing, glance, work, layout)
             seen_by_path, _ = descend(rival, level, coarse, family, timing, glance, work, layout)
             if seen_by_path < seen:

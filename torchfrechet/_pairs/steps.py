@@ -16,7 +16,7 @@ from ..warps import MOST_STRAIN, Floats, portable, portable_inline
 from .curves import CURVATURE, GRADIENT, MOVE, Layout, Pair, at, clip, compare, unpack
 
 Family = tuple[Floats, Floats, Floats, bool]
-"""A spline family. In each cell four parameters are alive: the coefficients of their cubics, `(cells, 4, 4)`, and
+"""A spline family. Four parameters act on each cell: the coefficients of their cubics, `(cells, 4, 4)`, and
 their numbers in rising order, `(cells, 4)`. Then the matrix P, and whether the ends are fixed."""
 
 TRIAL, DOWNHILL, STEP, BENDING, RIVAL = VECTOR_ROWS = range(5)
@@ -26,21 +26,22 @@ BAND = 3
 """Cubic B-splines that are farther apart than this do not overlap."""
 
 RIDGE = 1e-6
-"""Of the mean curvature. It holds parameters that neither the curves nor the penalty determine."""
+"""This share of the mean curvature joins the diagonal, for parameters that neither curves nor penalty determine."""
 
 STEEP, BARRIER = 1.5, 30.0
-"""At a slope of 2 the field would fold the warp, and well before that a spike could hide between two nodes. Beyond the
-first slope, the factor on D gains the second times the squared excess. Were the steps merely cut off, they would stall
-short of the minimum, where the gradient is wrong."""
+"""At a slope of 2 the field would fold the warp, and well before that a spike could hide between two nodes. So beyond a
+slope of `STEEP`, the factor on D grows by `BARRIER` times the squared excess. Clipping the steps instead would stall
+them short of the minimum, where the gradient is wrong."""
 
 LEAST_SIZE, MOST_SIZE = 0.1, 3.0
-"""A step's size is the last one's best, judged by a parabola. It shrinks by at most the first, and stays below the
-second. Gauss-Newton takes the slopes of noise for curvature, and its full steps would creep on noisy curves."""
+"""Each step is scaled by the size that would have been best for the step before, according to a parabola. That size
+falls at most to `LEAST_SIZE` times the last, and stays below `MOST_SIZE`. Sizes above 1 matter on noisy curves, where
+Gauss-Newton mistakes the slopes of the noise for curvature and its plain steps are too short."""
 
 
 @portable_inline
 def first_node(cell: int, cells: int, intervals: int, count: int) -> int:
-    """Of those in a `cell` of the spline; or, for the cell after the last, the `count` of all."""
+    """The first node in a `cell` of the spline. For the cell after the last it is `count`, the number of nodes."""
     return count if cell == cells else (cell * intervals + cells - 1) // cells
 
 
@@ -69,7 +70,7 @@ def spread(theta: Floats, family: Family, intervals: int, periodic: int, moves: 
 
 @portable_inline
 def first_column(row: int, size: int, periodic: int) -> int:
-    """Of a row of the normal equations. Round a cycle the last B-splines overlap the first."""
+    """The first nonzero column in a row of the normal equations. Round a cycle the last B-splines overlap the first."""
     return 0 if row < BAND or (periodic and row >= size - BAND) else row - BAND
 
 

@@ -4,9 +4,8 @@ from ._components import principal_components
 from ._distances import pairwise_distances
 from ._kmeans import find_clusters as find_clusters
 from ._kmeans import frechet_kmeans
-from ._loss import RegistrationLoss
+from ._loss import RegistrationLoss, align_midway
 from ._matches import Matches, find_matches
-from ._midway import align_midway
 from ._nearest import nearest
 
 __all__ = [

@@ -9,7 +9,7 @@ from .._checks import at_least_float32, check_integer, with_channels
 from ..averaging import Alignment, find_wild
 
 _MOST_ROUNDS, _TOLERANCE = 200, 1e-4
-"""Gaps are filled until they move by under this share of the curves' spread in a round."""
+"""Gaps are filled in rounds, until a round changes the values by under `_TOLERANCE` of the curves' spread."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +102,7 @@ def principal_components(result: Alignment, k: int) -> PrincipalComponents:
 
 
 def _spread(scores: Tensor, sound: Tensor) -> Tensor:
-    """A row for every curve."""
+    """`scores`, with rows of NaN inserted for the curves that are not `sound`."""
     return scores.new_full((len(sound), scores.shape[1]), torch.nan).masked_scatter(sound[:, None], scores)
 
 
@@ -129,14 +129,14 @@ def _components(data: Tensor, groups: Tensor, means: int | None, k: int) -> Comp
 
 
 def _filled(rows: Tensor, seen: Tensor, members: Tensor, k: int) -> Tensor:
-    """`rows`, whose gaps hold zeros, with what `k` modes expect there: EM for probabilistic PCA, without its spread."""
+    """Fill the gaps of `rows` from `k` modes, by EM for probabilistic PCA without the posterior covariance."""
     weights, identity = seen.to(rows.dtype), torch.eye(k, dtype=rows.dtype, device=rows.device)
     _, sizes, modes = torch.linalg.svd(rows, full_matrices=False)
     sizes, modes, filled = sizes[:k], modes[:k], rows
     noise, floor = rows.square().sum() / weights.sum(), torch.finfo(rows.dtype).eps
     for _ in range(_MOST_ROUNDS):
         mean, loadings = members @ _group_means(filled, members), modes * sizes[:, None] / len(rows) ** 0.5
-        # Each curve's scores from its own samples. The noise shrinks those that a few samples cannot tell
+        # Ridge regression gives each curve's scores. It shrinks those that its observed samples determine poorly
         gram = (weights @ (loadings[:, None] * loadings).flatten(0, 1).T).view(-1, k, k)
         ridge = noise.clamp(min=floor * (1 + gram.max())) * identity
         fitted = mean + torch.linalg.solve(gram + ridge, (weights * (rows - mean)) @ loadings.T) @ loadings

@@ -14,7 +14,7 @@ from ..warps import Warp
 from ._input import as_batch
 
 CHUNK_PAIRS = 2**16
-"""About so many pairs are solved at a time. It bounds the memory of their θ, and how long Ctrl-C has to wait."""
+"""About so many pairs are solved at a time. This bounds the memory of their θ, and how long Ctrl-C has to wait."""
 
 
 def pairwise_distances(

@@ -13,11 +13,16 @@ from ..averaging import Alignment, ConvergenceWarning, Curves, Problem, Solution
 from ..warps import Warp, fill_gaps
 from ._distances import distance_matrix
 from ._input import warn_if_gradient
-from ._result import as_alignment
+from ._loss import as_alignment
 
-SAMPLE, SAMPLE_PER_CLUSTER = 32, 4  # all pairs among a sample of the curves are solved, to choose the first centres
-STARTS, MEDOID_ROUNDS = 32, 5  # on that matrix a start costs almost nothing
-TOLERANCE = 2e-3  # the share of the total cost that a round must gain; less is the pair solver's own error
+SAMPLE, SAMPLE_PER_CLUSTER = 32, 4
+"""The first centres are medoids of a sample: `SAMPLE` curves, or so many for each cluster if that is more."""
+
+STARTS, MEDOID_ROUNDS = 32, 5
+"""The restarts and rounds of k-medoids. They cost almost nothing once the sample's distances are known."""
+
+TOLERANCE = 2e-3
+"""Stop once a round lowers the total cost by less than this share, which is within the pair search's own error."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Clusters:
     inertia: float  # the sum of the squared distances
     iterations: int
     stop_reason: str
-    counted: Tensor  # (batch,), False for a curve that had no say: a wild one, or one that was never observed
+    counted: Tensor  # (batch,), False for a curve of no weight: one with a fill value, or with no observed sample
     theta: Tensor  # (batch, n_params), as an `Alignment` has it
 
 
@@ -115,7 +120,7 @@ def find_clusters(
     with torch.no_grad(), torch.autocast(problem.curves.device.type, enabled=False):
         members = CurveSet(problem.curves, None, problem.mask)
         centres = _first_centres(options, members.take(rows), k, torch.Generator().manual_seed(int(seed)))
-        problem = replace(problem, curves=problem.curves * counted[:, None, None])  # read, a wild one could overflow
+        problem = replace(problem, curves=problem.curves * counted[:, None, None])  # a fill value could overflow
         labels = torch.full_like(counted, -1, dtype=torch.long)
         inertia = torch.inf
         reason = "iteration limit"
@@ -147,7 +152,7 @@ def _first_centres(options: Options, curves: CurveSet, k: int, generator: torch.
 
 
 def _costs(distances: Tensor) -> Tensor:
-    """The squares, where they cannot overflow. Curves that share no sample count as the farthest apart."""
+    """The squared distances, in float64 against overflow. Curves that share no sample count as the farthest apart."""
     costs = distances.cpu().double().square()
     return costs.where(~costs.isnan(), costs.nan_to_num(0).max())
 
@@ -165,7 +170,7 @@ def _medoids(costs: Tensor, k: int, generator: torch.Generator) -> Tensor:
 
 
 def _assign(distances: Tensor, curves: CurveSet, centres: CurveSet, counted: Tensor) -> tuple[Tensor, float, CurveSet]:
-    """Each curve's nearest centre, the total cost, and the centres: one left alone moves to the worst placed curve."""
+    """Each curve's nearest centre, the total cost, and the centres. An empty cluster takes the worst-fitting curve."""
     k = len(centres.values)
     counts = counted.cpu()
     labels = distances.nan_to_num(torch.inf).argmin(1).cpu()

@@ -1,17 +1,18 @@
-"""A loss that forgives differences of timing."""
+"""Losses that forgive differences of timing: `RegistrationLoss`, and `align_midway` for any other pointwise loss."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import Array, check_choice
 from .._padding import read_padded_mask
-from .._pairs import CurveSet, Found, Options, effort_for, make_options, solve_pairs
-from ..averaging import Alignment, Solution, Templates, make_problem
-from ..warps import Warp
+from .._pairs import CurveSet, Found, Options, effort_for, half_moves, make_options, solve_pairs
+from .._resampling import MODES, read_in_mode
+from ..averaging import Alignment, Problem, Solution, Templates, finish, make_problem
+from ..warps import SplineWarp, Warp
 from ._paired import Paired, as_paired
-from ._result import as_alignment
 
 
 class RegistrationLoss(nn.Module):
@@ -73,7 +74,7 @@ class RegistrationLoss(nn.Module):
             target_lengths: The same for the targets. By default `lengths` if both have one shape, and else all.
         """
         paired = as_paired(input, target, mask, lengths, target_lengths)
-        losses = search_paired(self.warp, self.timing, paired).distances.square()
+        losses = _search(self.warp, self.timing, paired).distances.square()
         paired.check(losses)
         return losses if self.reduction == "none" else losses.sum() if self.reduction == "sum" else losses.mean()
 
@@ -96,7 +97,7 @@ class RegistrationLoss(nn.Module):
         paired = as_paired(input, target, mask, lengths, target_lengths)
         paired.refuse_bad_input(finite_input=True)
         paired.check()
-        found, limit = search_paired(self.warp, self.timing, paired), effort_for(paired.x.values).steps
+        found, limit = _search(self.warp, self.timing, paired), effort_for(paired.x.values).steps
         most = int(found.steps.max())
         reason = "small step" if most <= limit else "iteration limit"
         solution = Solution(-found.theta, None, min(most, limit), reason, most <= limit)
@@ -109,8 +110,72 @@ class RegistrationLoss(nn.Module):
         return replace(result, lengths=paired.x.lengths.clone(), padded_length=paired.x.values.shape[-1])
 
 
-def search_paired(warp: Warp, timing: float, paired: Paired) -> Found:
-    """Gaps count as the lines that bridge them, or a network could learn to hide its errors there."""
+def align_midway(
+    x: Array,
+    y: Array,
+    timing: float = 0.0,
+    lengths: Array | None = None,
+    target_lengths: Array | None = None,
+    *,
+    warp: SplineWarp | None = None,
+    mode: str = "cubic",
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Warp each of `x` and its partner in `y` halfway to each other, so that any pointwise loss can follow.
+
+    The warp is that of `RegistrationLoss`, and so the best for squared error. **Gradients do not pass through it**:
+    they reach both curves as if it were fixed. Time is the last axis. It compiles whole, and runs under `vmap`.
+
+    Args:
+        x: `(batch, length)` or `(batch, channels, length)`. Channels share one warp.
+        y: With the same batch and channels, and of any length: each curve spans the window.
+        timing: The price of the warp, as for `RegistrationLoss`.
+        lengths: `(batch,)`, how many samples each of `x` has. The rest is padding, and has no influence.
+        target_lengths: The same for `y`. By default `lengths` if both have one shape, and else all.
+        warp: By default `SplineWarp(8, fixed_ends=True)`. Only a `SplineWarp` has a midway time.
+        mode: How the curves are read between their samples, as for `resample`. `"linear"` keeps probabilities valid.
+
+    Returns:
+        The two curves, like the wider of `x` and `y`, in at least float32 and stretched over any padding. Then the
+        displacements, `(batch, length)`: how much later `x` runs than `y` at each midway time, in windows.
+
+    Example:
+        >>> time = torch.linspace(0, 1, 101)
+        >>> early, late = torch.exp(-(((time - torch.tensor([[[0.4]], [[0.6]]])) / 0.05) ** 2))
+        >>> first, second, displacements = align_midway(early, late)
+        >>> int(first.argmax()), int(second.argmax()), round(float(displacements[0, 50]), 2)
+        (50, 50, -0.2)
+    """
+    family = cast(SplineWarp, make_options(warp, timing).warp)
+    if not family.is_spline:
+        raise TypeError(f"warp must be a SplineWarp, since no other family has a midway time, got {family!r}")
+    check_choice("mode", mode, MODES)
+    paired = as_paired(x, y, None, lengths, target_lengths)
+    found = _search(family, timing, paired._replace(x=paired.x.detached(), y=paired.y.detached()))
+    paired.check(found.distances)
+    with torch.autocast(found.theta.device.type, enabled=False):
+        width = max(paired.x.values.shape[-1], paired.y.values.shape[-1])
+        times = family.sampling.grid(width, found.theta)
+        # A pair that could not be searched comes out as NaN, for a gradient scaler to see
+        moves = family.field(times[None], found.theta).where(~found.distances.isnan()[:, None], torch.nan)
+        half, aligned = half_moves(family, moves, times), []
+        for (values, counts, _), positions in ((paired.x, times + half), (paired.y, times - half)):
+            counts = None if counts is None else counts.clamp(2, values.shape[-1])
+            curves = read_in_mode(family.sampling, values, positions, mode, counts)
+            aligned.append(curves.reshape(*paired.shape[:-1], width))
+    return aligned[0], aligned[1], moves
+
+
+def as_alignment(problem: Problem, solution: Solution, templates: Templates | None = None) -> Alignment:
+    """The pair search's warps as an `Alignment`. It gives no warnings, since a price of timing leaves curves apart."""
+    with torch.autocast(problem.curves.device.type, enabled=False):
+        result = finish(problem, replace(solution, converged=True), templates=templates)
+    # The pair search has no model of the noise, so the errors of θ are unknown
+    unknown = solution.theta.new_full((*solution.theta.shape, problem.warp.n_params), torch.nan)
+    return replace(result, converged=solution.converged, covariance=unknown)
+
+
+def _search(warp: Warp, timing: float, paired: Paired) -> Found:
+    """Solve each pair. Gaps are bridged and not skipped, or a network could learn to warp its errors into them."""
     options = Options(warp, timing, effort_for(paired.x.values), skip_gaps=False)
     with torch.autocast(paired.x.values.device.type, enabled=False):
         return solve_pairs(options, paired.x, paired.y)

@@ -1,4 +1,4 @@
-"""The nearest of many curves: the distance itself, for those that its cheap estimate puts first."""
+"""Nearest neighbours: a cheap estimate ranks all curves, and the exact distance decides among the best."""
 
 import torch
 from torch import Tensor
@@ -11,20 +11,23 @@ from ..warps import Warp
 from ._distances import CHUNK_PAIRS, as_batches, distance_matrix
 
 OUTLINE = 65
-"""The estimate is the cost of the best path between the curves' outlines, which have so many samples."""
+"""The estimate is the cost of the best path between two curves, once they are averaged down to so many samples."""
 
 LEAST_CANDIDATES, CANDIDATES_PER_NEIGHBOUR, CANDIDATE_SHARE = 400, 8, 0.02
-"""The most curves that get the distance itself: so many, and more for each neighbour; or this share of them all."""
+"""At most so many curves get the exact distance: `LEAST_CANDIDATES`, or `CANDIDATE_SHARE` of all curves if that is
+more, plus `CANDIDATES_PER_NEIGHBOUR` for each of the `k` neighbours."""
 
 FIRST_ROUND, FIRST_SHARE = 11, 0.04
-"""So many more than `k` are solved first; or this share of all the curves, since in a large collection rivals lie
-close together. Each later round may double the number."""
+"""The first round solves `k` + `FIRST_ROUND` candidates. In a large collection rivals lie close together, so there it
+solves `k` + `FIRST_SHARE` of all curves. Each later round may double the number."""
 
 DOUBT = 0.7
-"""A distance may be this share of what the most mistaken estimate so far suggests, as among very like curves."""
+"""A safety factor. A candidate is skipped if it would still lose with its estimate scaled by this, and by the lowest
+ratio of distance to estimate that the query has met so far."""
 
 NEGLIGIBLE = 0.1
-"""Of the distance to beat. A copy of the query is far nearer than that, and says nothing of the estimates' errors."""
+"""This share of the distance to beat is added to both sides of that ratio. A near copy of the query, whose distance is
+almost zero, would otherwise make the ratio meaningless."""
 
 
 def nearest(

@@ -9,7 +9,6 @@ from ._base import warp_curves as warp_curves
 from ._compiling import Floats as Floats
 from ._compiling import inlined as inlined
 from ._compiling import kernel as kernel
-from ._compiling import kernels_enabled as kernels_enabled
 from ._compiling import portable as portable
 from ._compiling import portable_inline as portable_inline
 from ._compiling import portable_kernel as portable_kernel
@@ -19,10 +18,9 @@ from ._devices import run_portable as run_portable
 from ._diffeomorphic import DiffeomorphicWarp
 from ._fast import flow_is_compiled as flow_is_compiled
 from ._field import check_solvable as check_solvable
-from ._field import field_pieces as field_pieces
-from ._pieces import evaluate as evaluate
-from ._pieces import evaluate_slope as evaluate_slope
-from ._pieces import locate as locate
+from ._field import evaluate as evaluate
+from ._field import evaluate_slope as evaluate_slope
+from ._field import locate as locate
 from ._sampling import Sampling as Sampling
 from ._sampling import fill_gaps as fill_gaps
 from ._sampling import hold as hold
@@ -30,8 +28,8 @@ from ._sampling import interpolate as interpolate
 from ._sampling import keys_cubic as keys_cubic
 from ._sampling import take as take
 from ._sampling import within as within
+from ._spline import MOST_STRAIN as MOST_STRAIN
 from ._spline import SplineWarp
-from ._spline_kernel import MOST_STRAIN as MOST_STRAIN
 from ._threads import launch as launch
 from ._threads import share_out as share_out
 from ._translation import TranslationWarp

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._field import default_refinement, field_pieces, n_cells, steepness, step_counts
-from ._pieces import evaluate, locate
+from ._field import default_refinement, evaluate, field_pieces, locate, n_cells, steepness, step_counts
 
 ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
 FIXED_METHODS = ("rk4", "midpoint", "euler")
@@ -19,16 +18,18 @@ def flow(
     from torchdiffeq import odeint_adjoint  # it loads SciPy, which `import torchfrechet` should not
 
     cells = n_cells(control)
-    points = points.clone()  # a node of its own: were it upstream of `control`, its gradient would count twice
+    # The adjoint method counts a gradient twice if one of its parameters depends on another, as `control` might
+    points = points.clone()
 
     def velocity(_: Tensor, displacement: Tensor) -> Tensor:
-        # Control values enter smoothly; with the pieces as adjoint parameters the step size would collapse
+        # The adjoint parameters are the control values. The derivative in a single cell's coefficients would jump
+        # at the cell's edges, and make the adaptive steps tiny
         return evaluate(field_pieces(control), *locate((points + displacement) * cells, cells))
 
     needed = int(step_counts(steepness(control), default_refinement(control.dtype)).max())
     options: dict[str, Any] = {"step_size": 1 / (steps or needed)}
     if method in ADAPTIVE_METHODS:
-        # Under the default RMS norm, calm curves would excuse the error of a steep one
+        # The default RMS norm over the batch would let many gentle fields hide the error of one steep field
         options = {"norm": lambda error: error.abs().max(), "dtype": points.dtype, "first_step": 1 / needed}
     tolerance = 1e-8 if points.dtype == torch.float64 else 2e-7
     # The state is the displacement, which float32 holds far more finely than the position
@@ -51,6 +52,6 @@ def flow(
 
 
 def refuse_second_derivatives(_: Tensor) -> None:
-    """Call during a backward pass that autograd cannot differentiate, and would take for a constant."""
+    """Raise within a backward pass under `create_graph=True`. Autograd would otherwise treat it as a constant."""
     if torch.is_grad_enabled():
         raise RuntimeError("second derivatives (create_graph=True) of a warp need integrator='rk4'")

@@ -100,7 +100,7 @@ class Warp(nn.Module, ABC):
 
     @abstractmethod
     def modes(self, like: Tensor) -> Tensor:
-        """Independent values of θ, `(n_params, n_params)`, from the smoothest on, each as large as is typical."""
+        """A basis of θ, `(n_params, n_params)`, smoothest row first. Each is scaled to a typical warp's size."""
 
     @abstractmethod
     def strain(self, theta: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ def warp_curves(warp: Warp, curves: Tensor, theta: Tensor) -> Tensor:
 
 
 def as_theta(warp: Warp, theta: Array, like: Tensor | None = None) -> Tensor:
-    """`theta` as a tensor that fits `warp`, and at least float32. A list or an array goes where `like` is."""
+    """`theta` as a tensor of the shape that `warp` needs, in at least float32. Lists and arrays follow `like`."""
     tensor = as_real("theta", theta, like)
     if tensor.ndim != 2 or tensor.shape[1] != warp.n_params:
         raise ValueError(f"theta must have shape (batch, {warp.n_params}), got {tuple(tensor.shape)}")

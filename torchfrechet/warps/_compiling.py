@@ -15,12 +15,12 @@ Floats = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _REORDER = {"reassoc", "contract", "nsz"}
-"""The freedoms that a portable helper gives the compiler. NaN and infinities keep their meaning."""
+"""The fast-math flags of portable code. They allow sums to be reordered, but keep NaN and infinities meaningful."""
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _BORROWING = {"_nrt": False}
-"""Code that makes no array does without the runtime. Its inner loops then count no references."""
+"""Code that allocates no array can do without numba's runtime, which spares its inner loops the reference counts."""
 
 _PORTABLE: dict[Callable[..., Any], dict[str, Any]] = {}
 
@@ -107,7 +107,7 @@ def _fingerprint(function: Callable[..., Any]) -> str:
 def kernel(function: Callable[..., Any] | None = None, *, fastmath: bool = True) -> Any:
     """Make `function` a `Kernel`. Use `@kernel(fastmath=False)` where NaN, infinities or the order of sums matter.
 
-    Python calls a kernel, and another kernel cannot: what kernels share is an `inlined` function.
+    Only Python can call a kernel. Code that several kernels share goes into a `portable` or `inlined` helper.
     """
     return partial(Kernel, fastmath=fastmath) if function is None else Kernel(function, fastmath=fastmath)
 
@@ -115,7 +115,7 @@ def kernel(function: Callable[..., Any] | None = None, *, fastmath: bool = True)
 def inlined(function: Callable[..., Any]) -> Any:
     """Make `function` a helper of kernels. This loads numba, so it belongs in a module that is imported late.
 
-    A helper borrows its arrays and cannot make any: without the runtime (_nrt) inner loops count no references.
+    The helper cannot allocate arrays, since it is compiled without numba's runtime.
     """
     import numba
 
@@ -131,7 +131,7 @@ def portable_kernel(function: Callable[..., Any]) -> Kernel:
 def portable(function: _Function) -> _Function:
     """Let kernels for the CPU and for CUDA call `function`, which stays plain Python for everyone else.
 
-    It borrows its arrays and cannot make any. Importing it does not load numba.
+    The function cannot allocate arrays. This decorator does not load numba.
     """
     _PORTABLE[function] = {"fastmath": _REORDER}
     return function

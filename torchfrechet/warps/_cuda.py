@@ -15,7 +15,7 @@ from ._compiling import Kernel, linked
 from ._threads import lent
 
 SCRATCH_BYTES = 2**27
-"""There is a thread for each item, or as many as have room for their scratch in this much memory."""
+"""The most scratch memory for a launch. Within it each item gets its own thread; beyond it threads take several."""
 
 BLOCKS, WARP_SIZE = 2048, 32
 """Threads of one block wait for each other wherever their branches differ. So they are spread over this many blocks,
@@ -59,6 +59,6 @@ def run_on_cuda(kernel: Kernel, count: int, shapes: Sequence[tuple[int, ...]], l
 
 @contextmanager
 def _cuda_context(device: torch.device) -> Iterator[tuple[Any, Callable[[Tensor], Any]]]:
-    """torch's current stream on `device` as numba knows it, and the way to lend numba a tensor."""
+    """torch's current stream on `device` as a numba stream, and a function that views a tensor as a numba array."""
     with torch.cuda.device(device), cuda.gpus[device.index]:
         yield cuda.external_stream(torch.cuda.current_stream().cuda_stream), partial(cuda.as_cuda_array, sync=False)

@@ -27,7 +27,7 @@ _cuda_works: dict[tuple[Callable[..., _Results], torch.device, torch.dtype], boo
 
 
 class Scratch(NamedTuple):
-    """The working memory that one thread needs. It holds anything at first."""
+    """The working memory that one thread needs. It is not initialised."""
 
     shapes: Sequence[tuple[int, ...]]
     like: Tensor  # with its dtype and device
@@ -50,7 +50,7 @@ def run_portable(kernel: Kernel, count: int, points: int, scratch: Scratch, *arg
 
 
 def on_any_device(function: Callable[..., _Results], trial: Callable[[torch.dtype], tuple]) -> Callable[..., _Results]:
-    """`function`, which runs portable kernels on the device of its first argument, for tensors on any device.
+    """Wrap `function`, which runs portable kernels on the device of its first argument, to serve on any device.
 
     On CUDA it must first give the CPU's results for the arguments of `trial(dtype)`. If it does not, or fails later, a
     warning says so, and from then on it runs on copies in the host's memory, as for devices that numba does not know.

@@ -27,7 +27,7 @@ def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
 
 
 def sketch(points: Tensor, control: Tensor) -> Tensor:
-    """The flow in float32's number of steps, without autograd."""
+    """The flow without autograd, in as few steps as float32 takes, whatever the dtype."""
     return _carry(points, control, step_counts(steepness(control)))[:, : points.shape[-1]]
 
 

@@ -1,4 +1,4 @@
-"""Velocity fields as uniform cubic B-splines, given by their control values, `(batch, cells + 3)`."""
+"""Piecewise cubics, and velocity fields as uniform cubic B-splines with control values `(batch, cells + 3)`."""
 
 from collections.abc import Callable
 
@@ -7,16 +7,34 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._checks import check_integer
-from ._pieces import Pieces
+
+Pieces = tuple[Tensor, ...]
+"""A piecewise cubic: the coefficients of 1, u, u² and u³, each `(..., cells)`, where u is the offset into a cell."""
 
 MAX_STEEPNESS = 100.0
-"""A field this steep changes slopes by up to e^100: a mistake in the caller's units, and slow to integrate."""
+"""A steeper field is refused. Its warp could have slopes of e^100, which points to θ in the wrong units."""
 
 MAX_BASIS = 10_000
 """B-splines any closer together would be finer than the 1e-4 of the window to which a warp is computed."""
 
 MAX_SOLVED_BASIS = 1024
 """A solver keeps dense matrices of `n_basis` squared for each curve, and factorises them at every step."""
+
+
+def locate(x: Tensor, cells: int) -> tuple[Tensor, Tensor]:
+    """The cell of each `x`, given in units of cells, and the offset into it. The end cells extend outwards."""
+    start = x.detach().nan_to_num().clamp(0, cells - 1).floor()  # a NaN gets cell 0, and a NaN offset
+    return start.long(), x - start
+
+
+def evaluate(pieces: Pieces, cell: Tensor, offset: Tensor) -> Tensor:
+    a, b, c, d = (power.gather(-1, cell) for power in pieces)
+    return torch.addcmul(a, offset, torch.addcmul(b, offset, torch.addcmul(c, offset, d)))
+
+
+def evaluate_slope(pieces: Pieces, cell: Tensor, offset: Tensor) -> Tensor:
+    b, c, d = (power.gather(-1, cell) for power in pieces[1:])
+    return torch.addcmul(b, offset, torch.addcmul(c, offset, d, value=1.5), value=2)
 
 
 def check_basis(n_basis: int, fewest: int) -> None:
@@ -56,7 +74,7 @@ def field_pieces(control: Tensor) -> Pieces:
 
 
 def basis_values(offset: Tensor) -> Tensor:
-    """The four B-splines that are alive in a cell: `(batch, m)` -> `(batch, 4, m)`."""
+    """The four B-splines that are nonzero in a cell: `(batch, m)` -> `(batch, 4, m)`."""
     u, w = offset, 1 - offset
     return torch.stack([w**3, 4 + 3 * u**2 * (u - 2), 4 + 3 * w**2 * (w - 2), u**3], 1) / 6
 
@@ -91,13 +109,14 @@ def roughness(control: Tensor) -> Tensor:
 
 
 def step_counts(bounds: Tensor, refinement: float = 1.0) -> Tensor:
-    """Runge-Kutta steps that keep fields of this `steepness` within 1e-4 of the window; less, by refinement⁻⁴.
+    """How many Runge-Kutta steps keep the error within 1e-4 of the window, for fields of steepness `bounds`.
 
-    The line is fitted to the worst errors on random fields. It also keeps step × |v'| far below 1, so nothing folds.
+    The formula is fitted to the worst errors on random fields. It also keeps step × |v'| far below 1, so that no warp
+    folds. A `refinement` multiplies the steps, and so divides the error by its fourth power.
     """
     return (refinement * (2 * bounds.detach() + 0.5)).ceil()
 
 
 def default_refinement(dtype: torch.dtype) -> float:
-    """Callers who pay for float64 expect gradients that match finite differences."""
+    """float64 takes finer steps, so that its gradients match finite differences."""
     return 4.0 if dtype == torch.float64 else 1.0

@@ -1,8 +1,8 @@
 """numba kernels for the flow. Each handles the curves `first` to `stop`, `WIDTH` points at a time.
 
-They mirror `_rk4`, in units of cells and steps. Rows have at least `WIDTH` points, and a row's last block
-may overlap the one before. Neighbouring points share a few cells, so the kernels visit those cells and blend, which is
-much faster than gathering.
+They follow `_rk4`, with positions in units of cells and time in units of steps. Rows have at least `WIDTH` points, and
+a row's last block may overlap the one before. The points of a block lie in a few neighbouring cells. So the kernels
+evaluate each of those cells' cubics for the whole block and select, which is much faster than a lookup for each point.
 """
 
 from typing import Any
@@ -17,7 +17,7 @@ Lanes = Any
 
 @inlined
 def _tabulate(control: Floats, scale: float, table: Floats) -> float:
-    """Fill `table` with the pieces of `scale` times v, and return a bound on their size."""
+    """Fill `table` with the cubics of `scale` times v, and return a bound on how far one step moves a point."""
     stride = 0.0
     for cell in range(len(table)):
         p, q, r, s = control[cell], control[cell + 1], control[cell + 2], control[cell + 3]
@@ -134,7 +134,8 @@ def pull_back(
     table, sums = np.empty((cells, 4), control.dtype), np.zeros((cells + 3, WIDTH), control.dtype)
     for row in range(first, stop):
         stride = _tabulate(control[row], -cells / steps[row], table)
-        # The last block goes first, with no weight on its overlap, whose results the block before then overwrites
+        # The last block goes first and gives no weight to the points that it shares with the block before it. That
+        # block then overwrites their results
         for block in range((m - 1) // WIDTH * WIDTH, -1, -WIDTH):
             overlap = max(block + WIDTH - m, 0)
             i = row * m + block - overlap

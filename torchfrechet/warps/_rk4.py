@@ -4,21 +4,31 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
-from ._field import basis_values, default_refinement, field_pieces, n_cells, steepness, step_counts
-from ._pieces import Pieces, evaluate, evaluate_slope, locate
+from ._field import (
+    Pieces,
+    basis_values,
+    default_refinement,
+    evaluate,
+    evaluate_slope,
+    field_pieces,
+    locate,
+    n_cells,
+    steepness,
+    step_counts,
+)
 
 STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
-"""For each stage, its weight in the step and how far along its velocity the next stage looks."""
+"""The Butcher tableau: each stage's weight, and the fraction of a step at which the next stage is evaluated."""
 
 TRACED_STEPS = 16
-"""The count when the fields' steepness cannot be read; it keeps the tolerance up to a steepness of 7.7."""
+"""The number of steps under tracing, where the steepness is unknown. It is accurate up to a steepness of 7.7."""
 
 
 def flow(points: Tensor, control: Tensor, steps: int | None = None) -> Tensor:
     """Carry `points`, `(batch, m)`, along the fields for unit time.
 
-    The field does not change with time, so every step is the same map. It is taken once, on a fine grid, and then
-    looked up, which costs the points one evaluation a step in place of four.
+    The field does not change with time, so every step is the same map. That map is tabulated once on a fine grid,
+    so that each point needs one evaluation a step in place of four.
     """
     readable, refinement = has_values(control), default_refinement(control.dtype)
     if steps is None:

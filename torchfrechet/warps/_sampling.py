@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ._compiling import Floats, kernel, portable, portable_inline
-from ._pieces import Pieces, evaluate, locate
+from ._field import Pieces, evaluate, locate
 from ._threads import launch
 
 
@@ -128,7 +128,7 @@ def keys_cubic(p: Any, q: Any, r: Any, s: Any, half: Any) -> tuple[Any, Any, Any
 
 
 class _CompiledRead(torch.autograd.Function):
-    """It keeps nothing but its inputs, where autograd would keep a dozen tensors of their size."""
+    """`read_compiled` with a gradient. It saves only its inputs, where autograd would save a dozen such tensors."""
 
     @staticmethod
     def forward(ctx: Any, sampling: Sampling, curves: Tensor, positions: Tensor) -> Tensor:
@@ -147,7 +147,7 @@ class _CompiledRead(torch.autograd.Function):
 
 @portable
 def _locate(periodic: bool, positions: Floats, cells: int, starts: Floats, offsets: Floats) -> None:
-    """`locate` of the folded `positions`."""
+    """Fill `starts` and `offsets` with the cell of each of the `positions` and the offset into it, like `locate`."""
     real = positions.dtype.type
     for i in range(len(positions)):
         x = positions[i]
@@ -197,7 +197,7 @@ def _read_back(
     shares, rates = np.empty((4, m), curves.dtype), np.empty((4, m), curves.dtype)
     for row in range(first, stop):
         _locate(periodic, positions[row], cells, starts, offsets)
-        for tap in range(4):  # a sample's share in a value is the cubic of an impulse there
+        for tap in range(4):  # each of the four samples' weights is the cubic through a unit impulse there
             a, b, c, d = keys_cubic(real(tap == 0), real(tap == 1), real(tap == 2), real(tap == 3), half)
             for i in range(m):
                 u, is_inside = offsets[i], periodic or 0 <= positions[row, i] <= 1

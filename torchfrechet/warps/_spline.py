@@ -2,16 +2,23 @@
 
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import check_choice, has_values
 from . import _field
 from ._base import Warp, as_theta, needs_autograd
-from ._pieces import Pieces, evaluate, evaluate_slope, locate
+from ._compiling import Floats, kernel
+from ._field import Pieces, evaluate, evaluate_slope, locate
 from ._sampling import hold, interpolate
-from ._spline_kernel import MOST_STRAIN, TABLE, solve
 from ._threads import launch
+
+MOST_STRAIN = 1.9
+"""The largest |v'| allowed. At 2 the warp would fold, and at this value its slope reaches 1/39 or 39."""
+
+TABLE = 8
+"""The midpoint m = t + v(m)/2 is looked up in a table with so many points to a cell, and refined by Newton's method."""
 
 
 class SplineWarp(Warp):
@@ -72,11 +79,11 @@ class SplineWarp(Warp):
     def linearize(self, points: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         if self._can_compile(points, theta):
             return self._compiled(points, theta, self.n_params)
-        positions, cell, offset, give = self._solve(points, theta)
-        alive = cell[:, None] + torch.arange(4, device=cell.device)[:, None]
-        values = _field.basis_values(offset) / give[:, None]
+        positions, cell, offset, dt_dm = self._solve(points, theta)
+        nonzero = cell[:, None] + torch.arange(4, device=cell.device)[:, None]
+        values = _field.basis_values(offset) / dt_dm[:, None]
         identity = torch.eye(self.n_params, dtype=theta.dtype, device=theta.device)
-        by_control = theta.new_zeros(len(theta), self._cells + 3, points.shape[-1]).scatter(1, alive, values)
+        by_control = theta.new_zeros(len(theta), self._cells + 3, points.shape[-1]).scatter(1, nonzero, values)
         return positions, self._control(identity) @ by_control
 
     def modes(self, like: Tensor) -> Tensor:
@@ -94,6 +101,7 @@ class SplineWarp(Warp):
             # The smoothest bends are polynomials: unlike sines they stay curved up to the ends, as most warps do
             arch = 4 * place * (1 - place)
             waves = torch.cat([torch.stack([arch, arch * straight[1]])[: len(waves)], waves[2:]])
+        # Typical sizes are level up to this number of half waves, and then fall with its square
         knee = max(3, self._cells / 4.5)
         sizes = (
             0.26 / knee**0.5 / (1 + (half_waves / knee) ** 2) / _field.roughness(self._control(waves)).sqrt()[:, None]
@@ -122,7 +130,7 @@ class SplineWarp(Warp):
     def _compiled(self, points: Tensor, theta: Tensor, rows: int) -> tuple[Tensor, Tensor]:
         """`_solve` as a kernel, with the Jacobian if it is to have any `rows`."""
         positions, jacobian = theta.new_empty(points.shape), theta.new_empty(len(theta), rows, points.shape[-1])
-        launch(partial(solve, self.periodic), points.numel(), theta, points, positions, jacobian)
+        launch(partial(_solve_compiled, self.periodic), points.numel(), theta, points, positions, jacobian)
         return positions, jacobian
 
     @property
@@ -138,7 +146,7 @@ class SplineWarp(Warp):
         return torch.cat([theta[:, 1:2].lerp(theta[:, :1], 2), theta, theta[:, -2:-1].lerp(theta[:, -1:], 2)], 1)
 
     def _solve(self, points: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """φ_θ(points); the cell of each midpoint and the offset into it; and 1 − v'/2 there."""
+        """Returns φ_θ(points); the cell of each midpoint m and the offset into it; and dt/dm = 1 − v'(m)/2."""
         cells, control = self._cells, self._control(theta) * self._cells  # all is in units of cells
         steepest = control.diff().abs().amax(1, keepdim=True)
         pieces = _field.field_pieces(control / (steepest / MOST_STRAIN).clamp(min=1))
@@ -151,6 +159,59 @@ class SplineWarp(Warp):
         cell, offset = locate(middle, cells)
         move, strain = evaluate(pieces, cell, offset), evaluate_slope(pieces, cell, offset)
         strain = strain if self.periodic else strain * (held == time)
-        give = 1 - strain / 2
-        move = move + strain * (held - middle).add(move, alpha=0.5) / give  # one step of Newton's method
-        return points.add(move, alpha=1 / cells), cell, offset, give
+        dt_dm = 1 - strain / 2
+        move = move + strain * (held - middle).add(move, alpha=0.5) / dt_dm  # one step of Newton's method
+        return points.add(move, alpha=1 / cells), cell, offset, dt_dm
+
+
+@kernel
+def _solve_compiled(
+    periodic: bool, first: int, stop: int, theta: Floats, points: Floats, positions: Floats, jacobian: Floats
+) -> None:
+    """`SplineWarp._solve` as a numba kernel, with the Jacobian unless that has no rows. Times are in units of cells."""
+    p = theta.shape[1]
+    cells = p if periodic else p - 1
+    control, pieces, starts = np.empty(cells + 3), np.empty((cells, 4)), np.empty(TABLE * cells + 1)
+    for row in range(first, stop):
+        for k in range(cells + 3):
+            control[k] = theta[row, k - 1 if k <= p else k - 1 - p] * cells
+        if not periodic:
+            control[0], control[-1] = 2 * control[1] - control[2], 2 * control[-2] - control[-3]
+        excess = 1.0
+        for k in range(cells + 2):
+            excess = max(excess, abs(control[k + 1] - control[k]) / MOST_STRAIN)
+        for cell in range(cells):
+            a, b, c, d = control[cell], control[cell + 1], control[cell + 2], control[cell + 3]
+            pieces[cell, 0], pieces[cell, 1] = (a + 4 * b + c) / (6 * excess), (c - a) / (2 * excess)
+            pieces[cell, 2], pieces[cell, 3] = ((a + c) / 2 - b) / excess, ((d - a) / 6 + (b - c) / 2) / excess
+            for k in range(TABLE + 1):
+                u = k / TABLE
+                move = pieces[cell, 0] + u * (pieces[cell, 1] + u * (pieces[cell, 2] + u * pieces[cell, 3]))
+                starts[TABLE * cell + k] = cell + u - move / 2
+        left, sums = 0, jacobian[row].reshape(-1)
+        for k in range(len(sums)):
+            sums[k] = 0
+        for i in range(points.shape[1]):
+            time = points[row, i] * np.float64(cells)
+            held = (time - starts[0]) % cells + starts[0] if periodic else min(max(time, starts[0]), starts[-1])
+            while left < len(starts) - 2 and starts[left + 1] < held:  # points mostly come in order
+                left += 1
+            while left > 0 and starts[left] > held:
+                left -= 1
+            cell = left // TABLE
+            u = (left + (held - starts[left]) / (starts[left + 1] - starts[left])) / TABLE - cell
+            a, b, c, d = pieces[cell, 0], pieces[cell, 1], pieces[cell, 2], pieces[cell, 3]
+            move, strain = a + u * (b + u * (c + u * d)), (b + u * (2 * c + 3 * u * d)) * (periodic or held == time)
+            dm_dt = 1 / (1 - strain / 2)
+            positions[row, i] = points[row, i] + (move + strain * (held - cell - u + move / 2) * dm_dt) / cells
+            if jacobian.shape[1]:
+                w = 1 - u
+                for k, value in enumerate((w * w * w, 4 + 3 * u * u * (u - 2), 4 + 3 * w * w * (w - 2), u * u * u)):
+                    index, share = cell + k - 1, value * dm_dt / 6
+                    if 0 <= index < p:
+                        sums[index * points.shape[1] + i] += share
+                    elif periodic:
+                        jacobian[row, index % p, i] += share
+                    else:  # beyond a free end the control values go on in a straight line
+                        jacobian[row, 0 if index < 0 else p - 1, i] += 2 * share
+                        jacobian[row, 1 if index < 0 else p - 2, i] -= share

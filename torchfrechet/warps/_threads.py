@@ -1,7 +1,8 @@
 """Running a kernel's rows on as many threads as torch uses.
 
-torch's OpenMP threads spin for a while after each operation, so threads of our own would fight them for the cores.
-Where the OpenMP runtime can be reached, the work goes to torch's threads instead.
+torch's OpenMP threads spin for a while after each operation, so the threads of a pool have to compete with them for
+the cores. On two cores a pool made the flow's forward and backward pass 70 % slower, and `FrechetNorm` 20 %. So where
+ctypes can reach the OpenMP runtime, the work goes to torch's own threads. Elsewhere, and after a fork, a pool does it.
 """
 
 import ctypes
@@ -16,10 +17,10 @@ import torch
 from torch import Tensor
 
 POINTS_PER_THREAD = 16_000
-"""Less work than this does not repay a thread."""
+"""The least work, in samples, for which another thread saves more time than it costs to start."""
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_IMPORTED_BY = {os.getpid()}  # not a bare number, which would enter the checksum of every kernel that imports `launch`
+_IMPORTED_BY = {os.getpid()}  # in a set, since a plain number would enter the hash of the kernels' sources
 
 
 def launch(kernel: Callable[..., None], points: int, *tensors: Tensor) -> None:
@@ -29,7 +30,7 @@ def launch(kernel: Callable[..., None], points: int, *tensors: Tensor) -> None:
 
 
 def lent(value: Any, borrow: Callable[[Tensor], Any]) -> Any:
-    """`value` with each tensor in it, or in its tuples, as an array that shares its memory."""
+    """`value` with each tensor, also within tuples, replaced by `borrow(tensor)`: an array that shares its memory."""
     if type(value) is tuple:
         return tuple([lent(one, borrow) for one in value])
     if not isinstance(value, Tensor):
@@ -52,7 +53,7 @@ def share_out(kernel: Callable[[int, int], None], rows: int, points: int) -> Non
             while share := _take(waiting):
                 kernel(*share)
                 outcomes.append(None)
-        except BaseException as error:  # ctypes would print it and go on, Ctrl-C too
+        except BaseException as error:  # ctypes would only print an exception, even KeyboardInterrupt
             outcomes.append(error)
 
     # OpenMP hangs in a forked child. A pool's threads do not survive a fork either, hence one pool for each process

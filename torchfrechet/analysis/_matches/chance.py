@@ -1,7 +1,8 @@
 """Whether a stretch fits the template better than noise would.
 
-Evidence is weighed against noise from white to a random walk. How much of it noise gains by chance depends on the
-template, and grows as the noise gets smoother. So that is measured, on a surrogate of what lies between the matches.
+A stretch's *evidence* is a log-likelihood ratio of the template against noise, which may range from white to a random
+walk. Noise alone also yields evidence, and the more so the smoother it is. So the threshold is measured: the template
+is sought in a surrogate signal, which has random phases and the spectrum of the background between the matches.
 """
 
 import math
@@ -12,40 +13,45 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core import BLUR
-from .stretches import standardized, unexplained_by_channel
+from .paths import standardized, unexplained_by_channel
 
 SURROGATE, TAIL = 128, 8
 """The surrogate's length in templates, and how many of its best matches an exponential tail is fitted to."""
 
 FALSE_ALARM, FALSE_SHARE = 0.005, 0.03
-"""How many false matches noise may be expected to give: for the first match, and as a share of the further ones."""
+"""How many false matches are tolerated: `FALSE_ALARM` for the first match, plus `FALSE_SHARE` for each other."""
 
 
 class Tail(NamedTuple):
-    """The evidence that noise offers: above `level` at a `rate` per template's length, e times less each `growth`."""
+    """The exponential tail of the evidence in pure noise.
+
+    It exceeds `level` about `rate` times in each template's length, and each further `growth` is e times rarer.
+    """
 
     level: float
     rate: float
     growth: float
 
     def needed(self, places: Tensor) -> Tensor:
-        """The evidence that the best match needs, the second best and so on, beside so many templates of noise."""
+        """The evidence that the best match needs, the second best and so on, in noise of `places` templates."""
         ranks = torch.arange(len(places), device=places.device)
         return self.level + self.growth * (self.rate * places / (FALSE_ALARM + FALSE_SHARE * ranks)).log()
 
 
 ROUGH_NOISE = Tail(24.0, 0.1, 7.0)
-"""What a random walk offers a smooth template. It serves where a signal has no background to measure."""
+"""The tail of a smooth template in a random walk. It is assumed if a signal has no background to measure."""
 
 LEAST_EVIDENCE, LIKELY = ROUGH_NOISE.level, 42.0
-"""Less makes no match, even between others; and more is rare enough in rough noise to be left out of the background."""
+"""No match has less evidence than `LEAST_EVIDENCE`. Noise rarely exceeds `LIKELY`, so a stretch that does is left out
+of the background."""
 
 
 def weigh_evidence(rows: Tensor, pattern: Tensor, samples: Tensor, template: Tensor, places: Tensor) -> Tensor:
     """Twice the log-likelihood ratio of the template to noise alone, less the price of the warp's bends, `(n,)`.
 
-    The noise is autoregressive, from white to a random walk. On the blurred `rows` it may be so beside the template
-    too. A noisy match shows better in the raw `samples`, but those count only as far as what is left of them is white.
+    The ratio is taken in two ways, and the larger counts. On the blurred `rows`, both hypotheses have autoregressive
+    noise, from white to a random walk. On the raw `samples`, which show a noisy match better, the template plus white
+    noise competes with white noise or a random walk.
     """
     count = rows.shape[-1]
     distinct = (places.round().diff() > 0).float().mean(1)  # a fast match repeats samples
@@ -85,7 +91,7 @@ def make_surrogate(steps: Tensor, length: int) -> Tensor:
 
 
 def fit_tail(evidence: Tensor) -> Tail:
-    """From the evidence of a surrogate's candidates, of which there may be none. Its rate is never taken for 0."""
+    """Fit the tail to the evidence of a surrogate's candidates. Its rate stays above 0 even if there are none."""
     *best, level = sorted([*evidence.tolist(), LEAST_EVIDENCE], reverse=True)[: TAIL + 1]
     growth = sum(value - level for value in best) / max(len(best), 1)
     return Tail(level, (len(best) + 1) / SURROGATE, max(growth, ROUGH_NOISE.growth))

@@ -1,22 +1,27 @@
-"""Where a template may lie: the core's best paths, with open ends, all along a signal."""
+"""Where a template may lie: the best paths through overlapping stretches of a signal, and how well they fit."""
 
 import torch
 from torch import Tensor
 
 from ..._core import COLUMNS, FORBIDDEN, PathColumns, PathRows, best_paths, make_level, ratio, row_counts
-from .stretches import WARP, as_rows, read, standardized, unexplained
+from ...warps import SplineWarp
+
+WARP = SplineWarp(8)
+"""The family that registers a match. A richer one would fit more stretches by chance."""
 
 DURATIONS = (2 ** (-2 / 3), 1.0, 2 ** (2 / 3))
-"""Of the stretches that paths are found on, in templates. Every speed from half to twice is within 26 % of one."""
+"""The stretches' durations, as multiples of the template's. Any speed from half to twice is within 26 % of one."""
 
 REACH = 0.25
-"""How far a path may stray, in stretches, and how far apart those start: half for the shift, half for the speed."""
+"""How far a path may stray from the diagonal, as a share of its stretch. Stretches also start this far apart, so half
+of the reach covers the unknown shift, and half the unknown speed."""
 
 COST_LIMITS = (0.7, 0.5, 0.35)
 """After each round of paths, stretches that cost more are given up. The last limit also holds for a match."""
 
 BEND_PRICE, END_PRICE, LEAST_NOISE = 3.0, 12.0, 0.02
-"""As in the core's start. Bends are dearer here, since a free choice of place lets them fit more by chance."""
+"""A path's penalties for bending and for moving an end, as multiples of the noise variance, and a floor on that
+variance. Bends cost more than in `register`, since among so many stretches some would fit by chance."""
 
 KEPT_VARIANCE = 0.8
 """Paths are found on the coarsest level that keeps this share of the template's variance."""
@@ -47,7 +52,7 @@ def follow_paths(block: Tensor, pattern: Tensor, duration: float, fewest: int) -
     given = PathRows(pattern, weights.contiguous(), torch.full_like(pattern[:, 0], FORBIDDEN))
     line = _line_fit(pattern, straight[0].float())
 
-    # All is measured in the level's own samples until the end
+    # Until the last line, positions are in samples of this blurred and resampled signal
     level = make_level(standardized(block)[None], None, WARP, round(block.shape[-1] * rows / duration)).values[0]
     unit = (block.shape[-1] - 1) / (level.shape[-1] - 1)
     start = torch.arange(-reach, level.shape[-1] - span / 2, reach, dtype=torch.float32, device=block.device)[:, None]
@@ -79,9 +84,10 @@ def follow_paths(block: Tensor, pattern: Tensor, duration: float, fewest: int) -
 
 
 def _line_fit(pattern: Tensor, columns: Tensor) -> Tensor:
-    """The matrix, `(rows, 2)`, from a path to the intercept and slope of its line, by the rows that can be placed.
+    """The matrix, `(rows, 2)`, that fits an intercept and a slope to a path by weighted least squares.
 
-    A flat end then goes on at the speed of the rest. It keeps a little weight, for a template with a single edge.
+    Rows count by the template's squared slope, so a flat end, which cannot be placed, follows the speed of the rest.
+    Flat rows keep a little weight, or a template with a single edge would have no slope to fit.
     """
     steepness = torch.gradient(pattern[0], dim=1)[0].square().sum(0)
     weights = steepness + 0.05 * steepness.mean()
@@ -89,3 +95,33 @@ def _line_fit(pattern: Tensor, columns: Tensor) -> Tensor:
     middle = weights @ columns
     slope = weights * (columns - middle) / (weights @ (columns - middle).square())
     return torch.stack([weights - middle * slope, slope], 1)
+
+
+def read(signal: Tensor, places: Tensor) -> Tensor:
+    """`(channels, samples)` at fractional indices `(n, m)`, as `(n, channels, m)`."""
+    positions = places.to(signal.dtype).reshape(1, -1) / (signal.shape[-1] - 1)
+    return WARP.sample(signal[None], positions)[0].unflatten(1, places.shape).transpose(0, 1).contiguous()
+
+
+def as_rows(curves: Tensor, count: int) -> Tensor:
+    """Blurred, and sampled at so many rows."""
+    return make_level(curves, None, WARP, count).values[..., ::COLUMNS]
+
+
+def standardized(curves: Tensor) -> Tensor:
+    """With a mean of 0 and a variance of 1 in each channel, whatever the unit; a flat one gives zeros."""
+    curves = curves - curves[..., :1]
+    curves = ratio(curves, curves.abs().amax(-1, keepdim=True))
+    curves = curves - curves.mean(-1, keepdim=True)
+    return ratio(curves, curves.square().mean(-1, keepdim=True).sqrt())
+
+
+def unexplained_by_channel(curves: Tensor, template: Tensor) -> Tensor:
+    """The share of variance that the best positive gain and offset leave, `(n, channels)`."""
+    return 1 - (standardized(curves) * standardized(template)).mean(-1).clamp(0, 1).square()
+
+
+def unexplained(curves: Tensor, pattern: Tensor) -> Tensor:
+    """`unexplained_by_channel`, averaged over the channels in which the `pattern` is not flat, `(n,)`."""
+    live = pattern.square().mean(-1)
+    return (unexplained_by_channel(curves, pattern) * live).sum(1) / live.sum()

@@ -12,8 +12,18 @@ from ..._checks import Array, as_real, at_least_float32, check_finite, check_int
 from ...averaging import place_on
 from ...warps import fill_gaps
 from .chance import LEAST_EVIDENCE, LIKELY, ROUGH_NOISE, fit_tail, make_surrogate, weigh_evidence
-from .paths import COST_LIMITS, DURATIONS, as_pattern, follow_paths
-from .stretches import WARP, as_rows, read, standardized, unexplained, unexplained_by_channel
+from .paths import (
+    COST_LIMITS,
+    DURATIONS,
+    WARP,
+    as_pattern,
+    as_rows,
+    follow_paths,
+    read,
+    standardized,
+    unexplained,
+    unexplained_by_channel,
+)
 
 SHORTEST = 16
 """The fewest samples of a template. At twice the speed a match then has as many as its warp has parameters."""
@@ -25,10 +35,10 @@ LONGEST = 2.3
 """A match lasts at most so many templates, and at least the inverse: twice, and some room for the error of its ends."""
 
 ITERATIONS, MARGIN = 5, 0.015
-"""Of registration: its steps, and the share of a path's length that it sees beyond either end, as the end may move."""
+"""The steps that register a stretch, and the share of its length that is added at either end, which may move."""
 
 SHARED, MISSING = 0.2, 0.1
-"""The share of a match, at either end, that may belong to a neighbour too; and that may be NaN or beyond the signal."""
+"""`SHARED` of a match may overlap a neighbour at either end, and `MISSING` of it may be NaN or beyond the signal."""
 
 SPARE_PATHS = 12
 """For each of the `k` best, so many paths of each duration are followed. Several lead to the same stretch."""
@@ -38,10 +48,11 @@ WARP_PRICE = 5.0
 thousands of stretches, one that is free to bend or to be short would otherwise win by chance."""
 
 TELLING = 0.2
-"""A channel that leaves less than this share unexplained in most matches is not idle."""
+"""A channel takes part unchecked if most matches leave less than this share of its variance unexplained."""
 
 LEAST_BACKGROUND = 0.15
-"""Matches that leave less of the signal than this are its cycles. Those in smooth noise leave more."""
+"""If matches leave less than this share of the signal, it is taken to be periodic, with no background to measure.
+Chance matches in smooth noise leave more."""
 
 
 @dataclass(frozen=True)
@@ -165,7 +176,7 @@ def _matches(signal: Tensor, template: Tensor, active: Tensor) -> _Candidates:
     own = signal if len(active) == len(signal) else signal[active], template[active]
     likely = found.evidence > LIKELY
     keep = _beyond_chance(*own, found, likely)
-    if keep.any() and (likely & ~keep).any():  # the background has been judged without its best waves
+    if keep.any() and (likely & ~keep).any():  # put the rejected stretches back into the background, and test again
         keep = _beyond_chance(*own, found, keep)
     return found.take(keep)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from ...augment import RandomWarp
+from ..._layers import RandomWarp
 from ...ecg import read_record
 from ...ecg._internal import BEAT_SYMBOLS, CLASSES, MIN_BEATS, as_leads, blocks, read_annotations
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from ..._checks import check_choice, check_number
+from ..._layers import RegistrationLayer
 from ...ecg._internal import LABELS, as_text, labelling
-from ...layer import RegistrationLayer
 from ...loss import InverseConsistencyLoss
 from ...warps import TranslationWarp
 from .._places import run_folder, write_run_table

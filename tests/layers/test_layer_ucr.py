@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-spec = importlib.util.spec_from_file_location("ucr", Path(__file__).parents[1] / "experiments" / "ucr.py")
+spec = importlib.util.spec_from_file_location("ucr", Path(__file__).parents[2] / "experiments" / "ucr.py")
 ucr = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(ucr)
 

@@ -182,7 +182,7 @@ def test_a_batch_that_overflows_the_encoder_does_not_spoil_the_running_mean():
 
 
 def test_the_example_in_the_docs_aligns_and_classifies():
-    page, names = (Path(__file__).parents[1] / "docs" / "layer.md").read_text(encoding="utf-8"), {}
+    page, names = (Path(__file__).parents[2] / "docs" / "layer.md").read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, names)
     curves, labels = names["new_curves"], names["new_labels"]

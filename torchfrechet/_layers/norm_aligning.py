@@ -15,11 +15,11 @@ STIFFNESS = Stiffness(slope=0.2, bend=0.08)
 a network would lose the very shapes that tell the classes apart."""
 
 TREND_REACH, TREND_SHARE = 0.055, 0.8
-"""The search sees each curve less this share of its trend, the mean over so much of the window on either side.
-Curves of different classes differ most in their slow swings, while their sharper waves tell the time."""
+"""Before the search, `TREND_SHARE` of each curve's moving average is subtracted. The average reaches `TREND_REACH` of
+the window to either side. Classes differ most in their slow swings, while sharper waves carry the timing."""
 
 LEAST_WEIGHT = 0.05
-"""Of a channel whose mean is white noise, where a smooth one has 1."""
+"""The weight in the search of a channel whose mean is white noise. A channel with a smooth mean has a weight of 1."""
 
 
 class Batch(NamedTuple):
@@ -46,7 +46,7 @@ def standardized(curves: Tensor, peaks: Tensor, live: Tensor) -> Tensor:
 
 
 def _without_trend(curves: Tensor, periodic: bool) -> Tensor:
-    """Of standardised `curves`, and standardised again."""
+    """Standardised `curves` less most of their moving average, standardised again."""
     length = curves.shape[-1]
     reach = int(TREND_REACH * length + 0.5)
     index = torch.arange(-reach - 1, length + reach, device=curves.device)
@@ -56,7 +56,10 @@ def _without_trend(curves: Tensor, periodic: bool) -> Tensor:
 
 
 def align(options: Options, batch: Batch, template: Tensor, curves: Tensor, *, in_torch: bool) -> tuple[Tensor, Tensor]:
-    """`curves`, which are the batch's, aligned to `template` whatever their gain and offset; and their delays."""
+    """The batch's `curves` aligned to `template`, whatever their gain and offset; and their delays.
+
+    `in_torch` takes the slower route, which has second and forward-mode derivatives.
+    """
     mean, sampling = Batch.of(template, None), options.warp.sampling
     # The template is the last row of one batch, which halves the operators that a GPU has to launch
     both = standardized(
@@ -66,7 +69,7 @@ def align(options: Options, batch: Batch, template: Tensor, curves: Tensor, *, i
     if curves.shape[1] > 1:  # the mean of a channel of mere noise is rough, and should not steer the others
         smoothness = (both[-1, :, 1:] * both[-1, :, :-1]).detach().mean(-1, keepdim=True)
         features = features * (smoothness.clamp(min=LEAST_WEIGHT) * mean.live)
-    # A line across one or two samples is as good as they are, and scattered holes would make the cost rough
+    # Gaps of one or two samples count as observed: a line bridges them well, and holes would make the cost rough
     seen = None if batch.seen is None else batch.seen | batch.seen.roll(1, -1) | batch.seen.roll(-1, -1)
     rows = torch.arange(curves.shape[0], device=curves.device)
     x, y = CurveSet(features[:-1], None, seen), CurveSet(features[-1:].detach())

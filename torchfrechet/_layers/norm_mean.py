@@ -18,10 +18,10 @@ from ..averaging import (
     wild_curves,
 )
 from ..warps import SplineWarp, Warp
-from .aligning import Batch, align, standardized
+from .norm_aligning import Batch, align, standardized
 
 EXAMPLES, FIRST_ROUNDS = 16, 3
-"""The first batch is aligned to the most central of so many of its curves, then to its own mean: so often in all."""
+"""The first mean starts as the medoid of `EXAMPLES` curves. Then `FIRST_ROUNDS` rounds align and average the batch."""
 
 
 def absorb(
@@ -49,7 +49,7 @@ def absorb(
 
 
 def _sums(warp: Warp, batch: Batch, weights: Tensor, aligned: Tensor, delays: Tensor) -> dict[str, Tensor]:
-    """Over the batch. Flat curves have no timing, and do not count in `timed_weight`."""
+    """The weighted sums over the batch. Flat curves have no timing, and do not count in `timed_weight`."""
     shares, timed = weights[:, None, None], weights * batch.live.any(1)[:, 0]
     if batch.seen is not None:
         shares = shares * warp.sampling.read_mask(batch.seen, warp.sampling.grid(delays.shape[1], delays) + delays)
@@ -63,7 +63,10 @@ def _sums(warp: Warp, batch: Batch, weights: Tensor, aligned: Tensor, delays: Te
 
 
 def _recentred(warp: Warp, mean: Tensor, coverage: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
-    """In the average timing of curves that run later than `mean` by `drift`. Later batches mend the second order."""
+    """`mean` and `coverage`, moved to the average timing of curves that run later than `mean` by `drift`.
+
+    The move is exact to first order in `drift`, and later batches correct the rest.
+    """
     positions = (warp.sampling.grid(mean.shape[-1], mean) - drift.to(mean.dtype))[None]
     return warp.sample(mean, positions), warp.sampling.read_mask(coverage, positions)
 
@@ -103,7 +106,7 @@ def _prepare(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 def _first_mean(options: Options, batch: Batch, weights: Tensor) -> Tensor:
-    """A plain average would be too blurred to start from if the curves lie far apart."""
+    """The mean of the first batch, started from a medoid: a plain average of distant curves would be too blurred."""
     rows = (weights * batch.live.any(1)[:, 0]).nonzero()[:EXAMPLES, 0]
     if not len(rows):
         return torch.zeros_like(batch.curves[:1])

@@ -204,7 +204,7 @@ def test_bad_input_is_refused(layer):
 
 
 def test_the_manuals_examples_average_a_stream_and_classify_by_timing():
-    page, names = (Path(__file__).parents[1] / "docs" / "streams.md").read_text("utf-8"), {}
+    page, names = (Path(__file__).parents[2] / "docs" / "streams.md").read_text("utf-8"), {}
     for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(example, names)
     assert names["running"].mean.max() == pytest.approx(1, abs=0.03) and names["running"].count == 256

@@ -1,5 +1,7 @@
-"""The layer: its arguments, its state, and the order of its work."""
+"""`FrechetNorm`: its arguments, its state, and the order of its work."""
 
+import math
+from collections import deque
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -13,9 +15,11 @@ from .._padding import as_padded, onto_window
 from .._pairs import Options, effort_for, spline_options
 from ..averaging import Stream, bridged, empty_summary
 from ..warps import SplineWarp, Warp, check_warp
-from .aligning import STIFFNESS, Batch, align, align_as_released
-from .mean import absorb, prepare
-from .recent import Recent, is_recomputing
+from .norm_aligning import STIFFNESS, Batch, align, align_as_released
+from .norm_mean import absorb, prepare
+
+REMEMBERED = 64
+"""How many of the latest training calls activation checkpointing can repeat."""
 
 
 class FrechetNorm(Stream):
@@ -46,7 +50,7 @@ class FrechetNorm(Stream):
     """
 
     warp: Warp
-    _format_version = 2  # the same buffers as 1, of a layer that aligns by the pair search
+    _format_version = 2  # version 1 has the same buffers, but marks a layer that aligns as release 0.3.0 did
 
     def __init__(
         self,
@@ -120,7 +124,7 @@ class FrechetNorm(Stream):
             effort = effort._replace(steps=self.iterations)
         options = Options(self.warp, effort=effort, stiffness=STIFFNESS)
         if self._has_first_format:
-            # That search is no graph of tensor operations, so a compiled model runs it as it stands
+            # The estimator cannot be traced, so a compiled model runs it eagerly
             released = torch.compiler.disable(align_as_released) if torch.compiler.is_compiling() else align_as_released
             return released(options, batch, template)
         fast, slow = (partial(align, options, batch, template, in_torch=way) for way in (False, True))
@@ -169,3 +173,38 @@ class FrechetNorm(Stream):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_has_first_format": True} | state | {"_recent": Recent()})
+
+
+def is_recomputing() -> bool:
+    """Whether this forward pass runs within a backward pass, as activation checkpointing has it do."""
+    return torch._C._current_graph_task_id() != -1
+
+
+class Recent:
+    """The templates of the last training calls, each under a fingerprint of its input.
+
+    A call that activation checkpointing repeats must align to the mean as it was then, before that batch joined it.
+    """
+
+    def __init__(self) -> None:
+        self._calls: deque[tuple[Tensor, Tensor]] = deque(maxlen=REMEMBERED)
+
+    def remember(self, curves: Tensor, template: Tensor) -> None:
+        self._calls.appendleft((_fingerprint(curves), template))
+
+    def recall(self, curves: Tensor) -> Tensor:
+        """The template of the latest call with the nearest input. On a GPU a repeated input may round differently."""
+        own = _fingerprint(curves)
+        calls = [call for call in list(self._calls) if call[0].shape == own.shape and call[0].device == own.device]
+        gaps = [float((fingerprint - own).abs().sum()) for fingerprint, _ in calls]
+        if min(gaps, default=math.inf) > 0.01 * float(own.abs().sum()):
+            raise RuntimeError(
+                f"FrechetNorm is being recomputed on an input that none of its last {REMEMBERED} training calls had: "
+                "call backward sooner, or keep the layer out of the checkpointed function"
+            )
+        return calls[gaps.index(min(gaps))][1]
+
+
+def _fingerprint(curves: Tensor) -> Tensor:
+    """The sum of each channel's first half. Unlike the whole sum, it tells shifted copies apart."""
+    return curves.detach()[..., : curves.shape[-1] // 2].sum(-1)

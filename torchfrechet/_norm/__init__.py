@@ -1,5 +1,0 @@
-"""A layer that normalises timing."""
-
-from .layer import FrechetNorm
-
-__all__ = ["FrechetNorm"]
