@@ -103,7 +103,7 @@ def test_a_warning_from_a_batch_is_put_down_to_its_record(run, signal, monkeypat
             warnings.warn("a doubt", stacklevel=1)
         return solve_beats(batch, **options)
 
-    monkeypatch.setattr("torchfrechet.lightning._database.module.solve_beats", solve)
+    monkeypatch.setattr("torchfrechet.lightning._database.solve_beats", solve)
     np.save("data/short.npy", signal)
     np.save("data/long.npy", np.tile(signal, 2))
     run("predict", "database", "--data.folder=data", "--data.fs=360")

@@ -10,8 +10,8 @@ from lightning.pytorch import Trainer
 
 from torchfrechet.lightning import DiagnosedRecords, DiagnosisClassifier
 from torchfrechet.lightning._diagnosis.catalogue import find_database, read_catalogue
+from torchfrechet.lightning._diagnosis.module import areas
 from torchfrechet.lightning._diagnosis.network import Network
-from torchfrechet.lightning._diagnosis.scores import areas
 
 
 def prepared(inputs, stage, **options):
@@ -80,7 +80,8 @@ def test_a_folder_that_is_not_the_database_is_refused_with_advice(tmp_path):
 def test_the_area_is_the_share_of_pairs_in_the_right_order_with_ties_as_halves(records):
     labels, scores = (np.array(part) for part in zip(*records, strict=True))
     pairs = [(1 + np.sign(one - other)) / 2 for one in scores[labels] for other in scores[~labels]]
-    np.testing.assert_allclose(areas(labels[:, None], scores[:, None]), [np.mean(pairs) if pairs else np.nan])
+    expected = np.mean(pairs) if pairs else np.nan
+    np.testing.assert_allclose(areas(labels[:, None], scores[:, None]), [expected], rtol=1e-6)  # summed in float32
 
 
 def test_a_long_signal_is_scored_whole_and_alone():

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchfrechet.lightning import BeatEndings, Forecaster
-from torchfrechet.lightning._forecasting.dtw import cheapest_path, forecast_errors, squared_differences
+from torchfrechet.lightning._dtw import cheapest_path, forecast_errors, squared_differences
 
 
 def paths(i, j):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from torchfrechet import TranslationWarp, frechet_mean
 from torchfrechet.lightning import ShiftedCurves
-from torchfrechet.lightning._simulation.module import shape_error
+from torchfrechet.lightning._simulation import shape_error
 from torchfrechet.simulate import deformable_model
 
 

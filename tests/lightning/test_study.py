@@ -8,8 +8,7 @@ from lightning.pytorch import Trainer
 from torchfrechet import ConvergenceWarning, DiffeomorphicWarp, TranslationWarp, frechet_mean
 from torchfrechet.ecg import Record
 from torchfrechet.lightning import DescentMean, RecordBeats
-from torchfrechet.lightning._study.data import _cut_at_maxima
-from torchfrechet.lightning._study.module import slope_ratio
+from torchfrechet.lightning._study import _cut_at_maxima, slope_ratio
 
 SMALL = ["--data.seconds=10", "--data.group=0", "--data.window=[0.1,0.2]", "--trainer.precision=64-true"]
 RUNS = Path("runs/ventricular_translation")

@@ -1,4 +1,6 @@
-"""Lightning experiments: a folder for each, with its module, data and figures, and the command that runs them."""
+"""Lightning experiments, each with its module, data and figures, and the command that runs them."""
+
+import sys
 
 from ._classifier import BeatClassifier, LabelledBeats
 from ._cli import main
@@ -24,3 +26,9 @@ __all__ = [
     "ShiftedCurves",
     "main",
 ]
+
+# A pickle names the module of each class in it, so the modules of earlier releases must stay importable.
+sys.modules[f"{__name__}._patients"] = sys.modules[f"{__name__}._classifier"]
+for _experiment in ("_database", "_forecasting", "_simulation", "_study"):
+    for _part in ("data", "module"):
+        sys.modules[f"{__name__}.{_experiment}.{_part}"] = sys.modules[f"{__name__}.{_experiment}"]

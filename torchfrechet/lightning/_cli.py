@@ -17,7 +17,7 @@ _HOOKS = {"fit": "training_step", "validate": "validation_step", "test": "test_s
 def main(argv: Sequence[str] | None = None) -> None:
     """Run LightningCLI. `argv` starts with the subcommand, and is `sys.argv[1:]` by default."""
     argv = list(sys.argv[1:] if argv is None else argv)
-    # Not LightningCLI's args=: DDP starts the other processes from sys.argv, so the two must agree
+    # DDP starts the other processes from sys.argv, so the arguments go there and not into LightningCLI's args=.
     with patch.object(sys, "argv", [sys.argv[0], *argv]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* does not have many workers")  # the data is in memory
         warnings.filterwarnings("ignore", "The dirpath has changed")  # every run has a folder of its own
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 class _CLI(LightningCLI):
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
-        """Only the one that was asked for, if any: preparing each takes as long as a small run."""
+        """Offer only the subcommand that was typed, since building each one's parser takes as long as a small run."""
         every = LightningCLI.subcommands()
         return {name: skipped for name, skipped in every.items() if [name] == sys.argv[1:2]} or every
 
@@ -51,7 +51,7 @@ class _CLI(LightningCLI):
         return super()._instantiate_trainer(config, callbacks)
 
     def _parse_ckpt_path(self) -> None:
-        """Lightning lets a checkpoint's settings replace the given ones, and would not say so."""
+        """Warn when a checkpoint's settings replace the given ones, which Lightning does silently."""
         given = self._model_settings()
         super()._parse_ckpt_path()
         for name, saved in self._model_settings().items():

@@ -19,7 +19,7 @@ def one_cycle(module: LightningModule, learning_rate: float, weight_decay: float
 
 class _OneCycle(OneCycleLR):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take the steps done from a checkpoint, but not the length of its cycle, which may be spent."""
+        """Restore the count of steps but not the cycle's length, so that a finished run can train for more epochs."""
         super().load_state_dict({"last_epoch": state_dict["last_epoch"] - 1, "_step_count": state_dict["_step_count"]})
         self.step()
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ..._checks import check_integer
-from .._places import find_header
+from .._files import find_header
 from .._sharing import share
 from .detected import read_detected
 from .labelled import CLASSES, LabelledRecord, read_labelled

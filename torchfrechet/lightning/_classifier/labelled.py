@@ -14,10 +14,10 @@ from ...ecg._internal import BEAT_SYMBOLS, CLASSES, MIN_BEATS, as_leads, blocks,
 # Stored weights depend on these
 TIME = (np.arange(96) - 36) / 120  # s from the peak
 BAND = (0.5, 40.0)  # Hz
-N_INTERVALS = 6
+N_INTERVALS = 6  # RR features of each beat
 
-JITTER = 0.04  # s
-STRENGTH = 0.02  # of `RandomWarp`
+JITTER = 0.04  # s by which a disturbed peak may move
+STRENGTH = 0.02  # of the `RandomWarp` that disturbs a beat
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from ..._layers import RegistrationLayer
 from ...ecg._internal import LABELS, as_text, labelling
 from ...loss import InverseConsistencyLoss
 from ...warps import TranslationWarp
-from .._places import run_folder, write_run_table
+from .._files import run_folder, write_run_table
 from .._schedule import one_cycle
 from .._sharing import collect
 from .data import CONDITIONS

@@ -5,16 +5,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
+from torchmetrics.functional.classification import multiclass_confusion_matrix
 
-from .._figures import new_figure
+from .._files import new_figure
 from .detected import UNSCORED, DetectedRecord, S, V
 from .labelled import CLASSES
 
 
 def confusion(labels: Tensor, predicted: Tensor) -> np.ndarray:
-    """Counts, `(true, predicted)`, of the beats that have a class."""
-    size = len(CLASSES)
-    return np.bincount((size * labels + predicted)[labels >= 0].cpu().numpy(), minlength=size**2).reshape(size, size)
+    """The confusion matrix, `(true, predicted)`. Beats that are `UNSCORED` are left out."""
+    return multiclass_confusion_matrix(predicted, labels, len(CLASSES), ignore_index=UNSCORED).cpu().numpy()
 
 
 def scores(counts: np.ndarray) -> dict[str, float]:

@@ -2,9 +2,10 @@
 
 import ast
 import csv
-import os
 from dataclasses import dataclass
 from pathlib import Path
+
+from .._files import named_folder
 
 CLASSES = ("NORM", "MI", "STTC", "CD", "HYP")
 FOLDS = range(1, 11)
@@ -16,6 +17,8 @@ _ADVICE = "Download PTB-XL (https://physionet.org/content/ptb-xl/), unpack it an
 
 @dataclass(frozen=True)
 class Entry:
+    """One record of the database."""
+
     ecg_id: int
     fold: int
     files: dict[int, Path]  # by the rate in Hz
@@ -24,10 +27,7 @@ class Entry:
 
 def find_database(folder: str | None) -> Path:
     """`folder`, by default `TORCHFRECHET_DATA`, or else the only folder directly inside it that holds PTB-XL."""
-    name = folder or os.environ.get("TORCHFRECHET_DATA")
-    if not name:
-        raise FileNotFoundError(f"this experiment needs a data folder, and none is set. {_ADVICE}")
-    root = Path(name).expanduser()
+    root = named_folder(folder, _ADVICE)
     found = [root] if (root / _RECORDS).is_file() else sorted(file.parent for file in root.glob(f"*/{_RECORDS}"))
     if not found:
         raise FileNotFoundError(f"{root} holds no {_RECORDS}. {_ADVICE}")
@@ -37,7 +37,7 @@ def find_database(folder: str | None) -> Path:
 
 
 def read_catalogue(root: Path) -> list[Entry]:
-    """The records that have a diagnostic superclass. A statement counts whatever its likelihood, as is usual."""
+    """The records that have a diagnostic superclass. As usual, a statement counts whatever its likelihood."""
     try:
         statements = _rows(root / _STATEMENTS)
         superclass = {next(iter(row.values())): row["diagnostic_class"] for row in statements}

@@ -79,7 +79,7 @@ class DiagnosedRecords(LightningDataModule):
             self.splits[split] = self._load(entries)
 
     def _load(self, entries: list[Entry]) -> dict[str, Tensor]:
-        """Each process prepares its share of the records, and then all hold them all."""
+        """Load a split. Each process prepares its share of the records, and then receives the others' shares."""
         assert self.trainer is not None
         inputs, processes = str(self.trainer.lightning_module.inputs), self.trainer.world_size
         files = [entry.files[RATE if inputs == "raw" else self.fs] for entry in entries]
@@ -102,7 +102,7 @@ class DiagnosedRecords(LightningDataModule):
     def _beats(self, files: list[Path], inputs: str) -> list[_Example]:
         if not files:
             return []
-        # Everything is asked for, so that one entry of the cache serves each kind of input
+        # Every field is asked for, so that one entry of the cache serves all kinds of input.
         beats = ecg.MeanBeats(
             files,
             leads=LEADS,
@@ -114,7 +114,7 @@ class DiagnosedRecords(LightningDataModule):
             cache=self.cache,
             on_error="nan",
         )
-        # Its own generator, so that a seed trains alike on every kind of input
+        # A loader draws a seed. With a generator of its own, training sees the same random numbers for every input.
         batches = DataLoader(beats, _SOLVED_TOGETHER, collate_fn=list, generator=torch.Generator())
         items = chain.from_iterable(tqdm(batches, "Mean beats", leave=False, disable=None, unit="batch"))
         kind = "median" if inputs == "median" else "beat"

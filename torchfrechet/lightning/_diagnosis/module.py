@@ -1,20 +1,22 @@
-"""A small convolutional classifier of twelve-lead records."""
+"""A small convolutional classifier of twelve-lead records, with its ROC curves."""
 
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import LightningModule
+from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
+from torchmetrics.functional.classification import binary_auroc, binary_roc
 
 from ..._checks import check_choice, check_number
-from .._places import run_folder, write_run_table
+from .._files import new_figure, run_folder, write_run_table
 from .._schedule import one_cycle
 from .._sharing import collect
 from .catalogue import CLASSES
 from .data import INPUTS, N_FEATURES, DiagnosedRecords
 from .network import Network
-from .scores import areas, draw_curves
 
 
 class DiagnosisClassifier(LightningModule):
@@ -94,3 +96,23 @@ class DiagnosisClassifier(LightningModule):
             header = ["ecg_id", *CLASSES, *(f"p_{name}" for name in CLASSES)]
             rows = ([ecg_id, *map(int, truth), *guess] for ecg_id, truth, guess in results)
             write_run_table(self.trainer, "diagnoses.csv", header, rows)
+
+
+def areas(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """The area under each class's ROC curve, `(classes,)`. It is NaN for a class that no record has, or every one."""
+    found = np.full(labels.shape[1], np.nan)
+    for i in np.flatnonzero(labels.any(0) & ~labels.all(0)):  # for the others torchmetrics would warn, and give 0
+        found[i] = binary_auroc(torch.from_numpy(probabilities[:, i]).double(), torch.from_numpy(labels[:, i]).long())
+    return found
+
+
+def draw_curves(labels: np.ndarray, probabilities: np.ndarray, title: str) -> Figure:
+    """Each class's ROC curve. Both arrays are `(records, classes)`."""
+    figure, [[axes]] = new_figure(1, 1, (5, 4.6))
+    axes.plot([0, 1], [0, 1], "k:", linewidth=0.8)
+    for name, truth, scores, area in zip(CLASSES, labels.T, probabilities.T, areas(labels, probabilities), strict=True):
+        rates = ([], []) if np.isnan(area) else binary_roc(torch.from_numpy(scores), torch.from_numpy(truth).long())[:2]
+        axes.plot(*rates, label=f"{name} ({truth.sum():,} records): {area:.3f}")
+    axes.set(xlabel="1 − specificity", ylabel="sensitivity", title=title)
+    axes.legend(frameon=False, loc="lower right", title="area under the curve")
+    return figure

@@ -1,4 +1,4 @@
-"""One network for signals and for beats, so that only the input differs."""
+"""The network. Raw signals and mean beats share it, so that a comparison of them differs only in the input."""
 
 import torch
 from torch import Tensor, nn

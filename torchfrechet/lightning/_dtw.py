@@ -1,4 +1,7 @@
-"""Dynamic time warping, as the rival loss and as the judge. It is quadratic in the length, and for short curves."""
+"""Dynamic time warping for the forecasting experiment: soft-DTW as a rival loss, and DTW as a measure of error.
+
+Its time and memory are quadratic in the length, so it suits only short curves.
+"""
 
 import torch
 from torch import Tensor
