@@ -1,4 +1,4 @@
-"""Arrays with a row for each beat: held in a temporary file if they are large, and read between their samples."""
+"""Work with arrays that have a row for each beat, in bounded memory: a large one is mapped from a temporary file."""
 
 import math
 import mmap
@@ -20,8 +20,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ..warps import Floats, kernel, share_out
 
-_LARGE = 64_000_000  # bytes
-_STRETCH = 16_000_000  # bytes
+_LARGE = 64_000_000  # bytes from which an array is kept in a temporary file
+_STRETCH = 16_000_000  # bytes of such a file that are in memory at once, when scattered rows are read
 _CHUNK = 500_000  # samples worked on at once
 
 _Item = TypeVar("_Item")
@@ -29,11 +29,11 @@ _Result = TypeVar("_Result")
 
 
 class _Spill(mmap.mmap):
-    """A map of a temporary file of ours."""
+    """A memory map of one of our temporary files. Its class tells it from a map that the user has made."""
 
 
 def empty_rows(*shape: int, dtype: DTypeLike = np.float32) -> np.ndarray:
-    """A large array lies in a nameless temporary file, which goes when the array does."""
+    """Like `np.empty`, but a large array lies in a nameless temporary file, which is deleted with the array."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
     if size >= _LARGE and hasattr(os, "posix_fallocate"):
         with suppress(OSError), tempfile.TemporaryFile() as file:
@@ -75,7 +75,7 @@ def chunks(array: np.ndarray) -> Iterator[slice]:
 
 
 def ahead(work: Callable[[_Item], _Result], items: Iterator[_Item]) -> Iterator[_Result]:
-    """`map`, on as many threads as torch uses, and with no more items in hand than that."""
+    """`map`, on as many threads as torch uses, taking only that many items ahead to bound the memory."""
     first = list(islice(items, torch.get_num_threads()))
     if len(first) < 2:
         yield from map(work, chain(first, items))
@@ -105,7 +105,7 @@ def put_rows(array: np.ndarray, rows: np.ndarray, values: np.ndarray | float) ->
 
 
 def _stretches(array: np.ndarray, rows: np.ndarray) -> Iterator[slice]:
-    """Touching one row of a file brings in many around it, so scattered rows too are taken a stretch at a time."""
+    """Slices of `rows` that each lie in one stretch of the file, since touching a row also pages in its neighbours."""
     edges = np.flatnonzero(np.diff(rows * array.strides[0] // _STRETCH)) + 1
     for start, stop in pairwise([0, *edges, len(rows)]):
         yield slice(start, stop)

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from ._aligned import AlignedBeats
 from ._arrays import empty_rows, put_rows, read_at, take_rows
-from ._beats import Beats, Tracing, observed_mean
+from ._beats import Beats, Tracing, observed_mean, observed_sum
 from ._labelling import without_fibrillating_p
 from ._signal import MIN_BEATS, bridge
 
@@ -104,15 +104,15 @@ class Pool:
         self.converged &= converged
 
         aligned, curves = (without_fibrillating_p(x, self.beats.time, self.lacks_p[members]) for x in (aligned, curves))
-        total, support = _sums(aligned)
+        total, support = observed_sum(aligned)
         mean = (total / np.where(support > 0, support, np.nan)).astype(np.float32)
         # The warps are a sample too, so the mean's timing is uncertain, as in `Alignment.confidence_band`.
         slope = np.nan_to_num(np.gradient(mean, axis=1)) * (len(grid) - 1)
         influence = aligned - mean - slope * (positions - grid).astype(np.float32)[:, None]
-        self.scatter[label] += _sums(influence**2)[0]
+        self.scatter[label] += observed_sum(influence**2)[0]
         self.total[label] += total
         self.support[label] += support
-        total, support = _sums(curves)
+        total, support = observed_sum(curves)
         self.plain_total[label] += total
         self.plain_support[label] += support
 
@@ -174,9 +174,3 @@ def _beside_sinus_beats(tracing: Tracing | None, group: np.ndarray) -> np.ndarra
     fibrillating = np.zeros(len(group), bool) if tracing is None else tracing.fibrillation[tracing.chosen]
     others = np.bincount(group[(group >= 0) & ~fibrillating], minlength=group.max() + 1)
     return fibrillating & (others[group] >= MIN_BEATS)
-
-
-def _sums(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sum over the beats of what is observed, and their number."""
-    observed = ~np.isnan(curves)
-    return np.where(observed, curves, 0).sum(0, dtype=float), observed.sum(0, dtype=np.int32)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from numbers import Real
 
@@ -12,17 +12,20 @@ import torch
 from numpy.typing import ArrayLike
 from scipy import fft
 
+from ..warps import Floats, kernel
 from ._arrays import release, slices
 
 MIN_FS, MAX_FS = 64.0, 50_000.0
 MAX_LEADS = 256
 MIN_BEATS = 3
-STRIDES = 192  # a multiple of every stride at which a block can be sampled
+STRIDES = 192  # a block can be sampled at any stride that divides this number
 
 _BLOCK = 300.0  # s
-_MARGIN = 10.0  # s on either side of a block, in which filters and thresholds settle
-_FLAT = 1.0  # s without any change, after which a lead counts as disconnected
-_PLATEAU = 0.15  # s likewise, after a leap
+_MARGIN = 10.0  # s added on either side of a block, so that filters and thresholds have settled inside it
+_FLAT = 1.0  # a lead that holds one value for so many seconds counts as disconnected
+_PLATEAU = 0.15  # so many seconds are enough if it leapt to that value, as in a calibration pulse
+_LEAP = 0.2  # the share of a lead's range that counts as a leap
+_CACHED_GAINS = 2**16  # a filter's gains are kept for the next block if there are no more than this
 
 Progress = Callable[[float], None] | None
 
@@ -41,6 +44,11 @@ def check_fs(fs: float) -> float:
 
 def as_leads(signal: ArrayLike, fs: float) -> np.ndarray:
     """`signal` as `(leads, samples)`, without a copy, once it and `fs` have passed their checks."""
+    return leads_and_extremes(signal, fs)[0]
+
+
+def leads_and_extremes(signal: ArrayLike, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """`as_leads`, with the `lead_extremes` that its checks have needed."""
     check_fs(fs)
     if isinstance(signal, torch.Tensor):
         signal = signal.detach().cpu().to(torch.promote_types(signal.dtype, torch.float32))
@@ -55,52 +63,46 @@ def as_leads(signal: ArrayLike, fs: float) -> np.ndarray:
         )
     if not leads.size or leads.shape[1] < fs:
         raise ValueError(f"too few beats: the signal, of shape {leads.shape} at {fs:g} Hz, is under a second long")
-    highest, lowest = lead_extremes(leads)
-    if np.isinf([highest, lowest]).any():
+    highest, lowest = extremes = lead_extremes(leads)
+    if np.isinf(extremes).any():
         raise ValueError("signal must not hold infinite samples: mark gaps with NaN")
     if np.isnan(highest).all():
         raise ValueError("the signal is one long gap: every sample is NaN")
     if not (highest > lowest).any():
         raise ValueError("the signal is flat: no lead ever changes")
-    return leads
+    return leads, extremes
 
 
-def lead_extremes(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each lead's largest and smallest sample, by parts: a signal in a temporary file must not come in whole."""
+def lead_extremes(signal: np.ndarray) -> np.ndarray:
+    """`(2, leads)`: each lead's largest and smallest sample. A signal in a temporary file is read a part at a time."""
     highest = lowest = signal[:, 0]
     for part in slices(signal.shape[1], len(signal)):
         highest = np.fmax(highest, np.fmax.reduce(signal[:, part], axis=1))
         lowest = np.fmin(lowest, np.fmin.reduce(signal[:, part], axis=1))
         release(signal)
-    return highest, lowest
-
-
-def lead_spans(signal: np.ndarray) -> np.ndarray:
-    """Each lead's largest sample less its smallest: 0 for a flat lead, NaN for one that is all gap."""
-    highest, lowest = lead_extremes(signal)
-    return highest.astype(float) - lowest
+    return np.stack([highest, lowest])
 
 
 @dataclass(frozen=True)
 class Block:
     """Some minutes of a signal, with margins that it shares with its neighbours.
 
-    Its filters are Butterworth's, run forwards and backwards over mirrored ends. They multiply a cosine transform,
-    which all share, and which gives a lower sampling rate for nothing.
+    The filters are zero-phase Butterworth filters with mirrored ends. Each multiplies the block's cosine transform,
+    which is computed once. Inverting only the transform's first coefficients lowers the sampling rate at no cost.
     """
 
     samples: np.ndarray  # (leads, length), float64, with gaps and flat stretches bridged by straight lines
     observed: np.ndarray  # like samples: False where they are bridged
     fs: float
     offset: int  # where samples[:, 0] lies in the signal
-    start: int  # the block answers for the signal's samples from start to before stop
+    start: int  # without its margins, the block holds the signal's samples from start to before stop
     stop: int
 
     def band(self, low: float, high: float, *, order: int = 2, stride: int = 1) -> np.ndarray:
         """The samples between two frequencies in Hz, at the middle of every `stride`. `order` is even."""
-        tones = _tones(self._spectrum.shape[1], stride)
-        low, high = np.tan(np.pi / self.fs * np.array([low, min(high, 0.45 * self.fs)]))
-        return self._filtered(1 / (1 + _fourth((tones - low * high / tones) / (high - low)) ** (order // 2)), stride)
+        length = self._spectrum.shape[1]
+        gains = _band_gains if length <= _CACHED_GAINS * stride else _band_gains.__wrapped__
+        return self._filtered(gains(length, stride, low / self.fs, min(high / self.fs, 0.45), order), stride)
 
     def above(self, low: float) -> np.ndarray:
         """The samples above a frequency in Hz."""
@@ -108,7 +110,7 @@ class Block:
         return self._filtered(1 / (1 + _fourth(np.tan(np.pi * low / self.fs) / tones) ** 2), 1)
 
     def thinned(self, stride: int) -> np.ndarray:
-        """The samples at the middle of every `stride`, without what so few cannot hold."""
+        """The samples at the middle of every `stride`, low-pass filtered against aliasing."""
         share = np.linspace(0, 1, self._spectrum.shape[1] // stride)
         return self._filtered(np.sin(np.pi / 2 * np.minimum(2.5 * (1 - share), 1)) ** 2, stride)
 
@@ -133,7 +135,7 @@ class Block:
         return filtered[:, : self.samples.shape[1] // stride]
 
     def owned(self, peaks: np.ndarray) -> slice:
-        """Which of these increasing sample indices the block answers for."""
+        """Which of these increasing sample indices lie in the block, without its margins."""
         return slice(*np.searchsorted(peaks, (self.start, self.stop)))
 
     def cut(self, values: np.ndarray, peaks: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -152,24 +154,28 @@ def blocks(signal: np.ndarray, fs: float, progress: Progress = None) -> Iterator
         offset = max(start - margin, 0)
         samples = np.array(signal[:, offset : stop + margin], dtype=float, order="C")
         release(signal)
-        observed = ~np.isnan(samples) & ~_is_flat(samples, fs)
+        observed = np.empty(samples.shape, bool)
+        _find_observed(samples, _PLATEAU * fs, float(round(_FLAT * fs)), observed)
         bridge(samples, observed)
         yield Block(samples, observed, fs, offset, start, stop)
         if progress:
             progress(stop / length)
 
 
-def _is_flat(samples: np.ndarray, fs: float) -> np.ndarray:
-    """Where a lead holds one value for long, or for a while after leaping to it, as in a calibration pulse."""
-    flat, changes = np.zeros(samples.shape, bool), samples[:, 1:] != samples[:, :-1]
-    half = int(_PLATEAU * fs - 1) // 2  # any such run covers a whole cell of this length
-    cells = changes[:, : changes.shape[1] // half * half].reshape(len(samples), -1, half)
-    for lead in np.flatnonzero(~cells.any(2).all(1)):
-        starts = np.flatnonzero(np.r_[True, changes[lead]])
-        runs, levels = np.diff(starts, append=samples.shape[1]), samples[lead, starts]
-        leapt = np.abs(np.diff(levels, prepend=levels[0])) > 0.2 * lead_spans(levels[None])
-        flat[lead] = np.repeat(runs >= np.where(leapt, _PLATEAU * fs, round(_FLAT * fs)), runs)
-    return flat
+@kernel(fastmath=False)
+def _find_observed(samples: Floats, plateau: float, flat: float, observed: Floats) -> None:
+    """`observed` is False in gaps, and where a lead holds a value for `flat` samples, or `plateau` after a leap."""
+    for lead in range(len(samples)):
+        row, start, leap = samples[lead], 0, np.nan
+        for i in range(1, len(row) + 1):
+            observed[lead, i - 1] = not np.isnan(row[i - 1])
+            if i < len(row) and row[i] == row[i - 1]:
+                continue
+            if i - start >= plateau:
+                leap = _LEAP * (np.nanmax(row) - np.nanmin(row)) if np.isnan(leap) else leap
+                if i - start >= flat or abs(row[start] - row[max(start - 1, 0)]) > leap:
+                    observed[lead, start:i] = False
+            start = i
 
 
 def bridge(samples: np.ndarray, known: np.ndarray) -> None:
@@ -180,7 +186,7 @@ def bridge(samples: np.ndarray, known: np.ndarray) -> None:
 
 
 def alike_rows(mask: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each set of equal rows of `mask` that are True somewhere, and where. Leads with the same gaps can go together."""
+    """The rows and True columns of each distinct row of `mask`, so that leads with the same gaps are done at once."""
     for pattern in {row.tobytes(): row for row in mask if row.any()}.values():
         yield np.flatnonzero((mask == pattern).all(1)), np.flatnonzero(pattern)
 
@@ -191,8 +197,16 @@ def stride_for(fs: float, rate: float) -> int:
 
 
 def _tones(length: int, stride: int) -> np.ndarray:
-    """The frequencies of a cosine transform that are left at this stride, as the bilinear transform bends them."""
-    return np.tan(np.maximum(np.arange(length // stride), 1e-9) * (np.pi / 2 / length))
+    """The frequencies of a cosine transform that are left at this stride, prewarped for the bilinear transform."""
+    angles = np.maximum(np.arange(length // stride, dtype=np.float32), 1e-9) * (np.pi / 2 / length)
+    return np.tan(angles).astype(float)  # NumPy vectorises the tangent only in float32
+
+
+@lru_cache(maxsize=32)
+def _band_gains(length: int, stride: int, low: float, high: float, order: int) -> np.ndarray:
+    """A band-pass filter's gain at each of `_tones`. `low` and `high` are in cycles a sample."""
+    tones, low, high = _tones(length, stride), math.tan(math.pi * low), math.tan(math.pi * high)
+    return 1 / (1 + _fourth((tones - low * high / tones) / (high - low)) ** (order // 2))
 
 
 def _fourth(values: np.ndarray) -> np.ndarray:

@@ -16,7 +16,9 @@ def test_a_record_played_faster_or_slower_keeps_its_beats_groups_and_waves(synth
     np.testing.assert_allclose(beats.peaks, record.peaks, atol=3)
     np.testing.assert_array_equal(beats.group, record.ventricular)
     assert 0.6 < beats.time_scale * speed < 1.7
-    np.testing.assert_allclose(beats.curves[2], synthetic.beat(beats.time * speed), atol=0.07)
+    offsets = (record.peaks[1:4] - record.peaks[2]) / 250  # a wide window reaches the neighbours' waves
+    expected = sum(synthetic.beat(beats.time * speed - offset) for offset in offsets)
+    np.testing.assert_allclose(beats.curves[2], expected, atol=0.07)
     assert beats.time[0] * speed < -0.24
     assert beats.time[-1] * speed > 0.42
 

@@ -87,3 +87,13 @@ def test_memory_is_a_small_multiple_of_the_samples_at_any_rate(synthetic, fs):
         assert tracemalloc.get_traced_memory()[1] < 12 * signal.nbytes
     finally:
         tracemalloc.stop()
+
+
+def test_a_second_pass_over_a_long_record_is_cleaned_like_the_first(synthetic):
+    record = synthetic.record(fs=250, seconds=310, noise=0.003)
+    signal = record.signal + hum(record, 50, 0.5)
+    signal[0, record.peaks - 15] += 5
+    trace = Trace(signal, 250)
+    first, second = (np.hstack([block.samples for block in trace.blocks()]) for _ in range(2))
+    assert first.max() < record.signal.max() + 0.05
+    np.testing.assert_array_equal(second, first)

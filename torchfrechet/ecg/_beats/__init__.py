@@ -1,6 +1,6 @@
 """From a signal to its beats: cleaning, detection, grouping and cutting."""
 
-from .cleaning import observed_mean, observed_median, spread_over
+from .cleaning import observed_mean, observed_median, observed_sum, spread_over
 from .cutting import Beats, check_window, cut_beats
 from .detection import detect_beats, noise_signs
 from .leads import screen_channels
@@ -17,6 +17,7 @@ __all__ = [
     "noise_signs",
     "observed_mean",
     "observed_median",
+    "observed_sum",
     "screen_channels",
     "spread_over",
 ]

@@ -1,35 +1,58 @@
-"""Work on cut beats, `(beats, leads, length)` with NaN where masked: artefacts and the zero line.
+"""Mask the artefacts in cut beats, and set their zero line. Beats are `(beats, leads, length)`, with NaN where masked.
 
-Times are on the heart's own clock. The beats are gone through in chunks, so that memory does not grow with them.
+Times are divided by the heart's time scale. The beats are taken in chunks, so that memory does not grow with them.
 """
+
+import math
 
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
+from ...warps import Floats, kernel
 from .._arrays import chunks, take_rows
 from .._signal import divide
 
-_SAMPLE = 200  # beats that stand for a large group
+_SAMPLE = 200  # a large group's median and mean are taken over so many of its beats
 _QRS = 0.06  # s to either side of the peak, over which a beat's gain is measured
-_GAINS = (0.05, 20.0)
+_GAINS = (0.05, 20.0)  # the least and the greatest gain
 _LEVEL = 0.02  # s over which the zero level is averaged: a period of 50 Hz hum
-_BEFORE_QRS = (-0.16, -0.04)  # s from the peak: before the widest QRS, and before the narrowest
-_EARLINESS = 0.75  # the price of a second, in the QRS's top speed. Twice this takes a notch in a wide QRS for the level
+_BEFORE_QRS = (-0.16, -0.04)  # s from the peak, where the zero level is sought: before a wide and a narrow QRS
+# A candidate for the zero level is scored by its slope, as a share of the steepest in the QRS, plus this much for each
+# second that it lies before the peak. With twice as much, a notch in a wide QRS is taken for the level.
+_EARLINESS = 0.75
+
+
+def observed_sum(values: np.ndarray, axis: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of the values that are not NaN, in float64, and their number."""
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    total, count = np.zeros((2, math.prod(before), math.prod(after)))
+    rows = np.require(values, np.promote_types(values.dtype, np.float32), ["C", "W"])
+    _add_observed(rows.reshape(len(total), values.shape[axis], total.shape[1]), total, count)
+    return total.reshape(before + after), count.reshape(before + after)
+
+
+@kernel(fastmath=False)
+def _add_observed(values: Floats, total: Floats, count: Floats) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            for k in range(values.shape[2]):
+                observed = not np.isnan(values[i, j, k])
+                total[i, k] += values[i, j, k] if observed else 0.0
+                count[i, k] += observed
 
 
 def observed_mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    """The mean of what is not NaN, in float64; NaN, without a warning, where everything is."""
-    observed = ~np.isnan(values)
-    counts = observed.sum(axis, dtype=np.int32)
-    return np.where(observed, values, 0).sum(axis, dtype=float) / np.where(counts > 0, counts, np.nan)
+    """The mean of the values that are not NaN, in float64. Where all are, it is NaN, without NumPy's warning."""
+    total, count = observed_sum(values, axis)
+    return total / np.where(count > 0, count, np.nan)
 
 
-def observed_median(values: np.ndarray) -> np.ndarray:
-    """Likewise the median, along the first axis."""
+def observed_median(values: np.ndarray, level: float = 0.5) -> np.ndarray:
+    """Like `observed_mean`, the median along the first axis, or the quantile at another `level`."""
     ordered = np.sort(values.reshape(len(values), -1), axis=0)  # NaN sorts last
-    counts, columns = (~np.isnan(ordered)).sum(0, dtype=np.int32), np.arange(ordered.shape[1])
-    middle = ordered[(counts - 1) // 2, columns].astype(float) + ordered[counts // 2, columns]
-    return middle.reshape(values.shape[1:]) / 2
+    place, columns = level * ((~np.isnan(ordered)).sum(0) - 1), np.arange(ordered.shape[1])
+    lower, upper = (ordered[rounded(place).astype(int), columns] for rounded in (np.floor, np.ceil))
+    return (lower * (1 - place % 1) + upper * (place % 1)).reshape(values.shape[1:])
 
 
 def spread_over(members: np.ndarray, most: int) -> np.ndarray:
@@ -44,7 +67,7 @@ def _sample(curves: np.ndarray, members: np.ndarray) -> np.ndarray:
 def drop_artefacts(
     curves: np.ndarray, group: np.ndarray, time: np.ndarray, *, keep_beats: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mask, in place, each lead of a beat that an artefact has swamped, and the ends of a beat that stray.
+    """Mask, in place, each lead of a beat that an artefact has swamped, and a beat's ends if they are outliers.
 
     Returns each lead's typical distance from a beat to its group's median, NaN for a lead that is never observed; and
     which beats had all their leads swamped. With `keep_beats`, those stay as they are.
@@ -62,7 +85,7 @@ def drop_artefacts(
     spared = lost[:, None] & keep_beats
     scales = observed_median(np.maximum(distances, 0.01 * sizes))
 
-    # Half a QRS is how far a beat strays at a neighbour that went undetected.
+    # A beat that departs from its median by half a QRS has probably run into a neighbour that went undetected.
     limits = np.maximum(np.ptp(np.nan_to_num(medians), axis=2) / 2, 6 * scales)[..., None]
     for rows in chunks(curves):
         beats, labels = curves[rows], group[rows]
@@ -76,7 +99,7 @@ def drop_artefacts(
 
 
 def _gains(curves: np.ndarray, group: np.ndarray, medians: np.ndarray, qrs: np.ndarray) -> np.ndarray:
-    """`(beats, leads, 1)`: the size of each QRS over its median's, as far as that lasts for several beats."""
+    """`(beats, leads, 1)`: the size of each QRS relative to its group's median, smoothed over five beats."""
     shapes = np.nan_to_num(medians[..., qrs] - observed_mean(medians[..., qrs], axis=2)[..., None])
     shapes, gains = divide(shapes, (shapes**2).sum(2, keepdims=True)), np.empty(curves.shape[:2])
     for rows in chunks(curves):
@@ -89,7 +112,8 @@ def _gains(curves: np.ndarray, group: np.ndarray, medians: np.ndarray, qrs: np.n
 def settle_groups(curves: np.ndarray, group: np.ndarray, time: np.ndarray, scales: np.ndarray) -> None:
     """In place: set the zero line, and mask the beats in no group and the times at which a group is hardly seen.
 
-    Where neighbours hide the rest, the odd beat that remains is likely to be one whose neighbour went undetected.
+    At a time where neighbours mask nearly all of a group, the few beats that remain probably have a neighbour too,
+    which went undetected.
     """
     count = group.max() + 1
     support, levels = np.zeros((count + 1, len(time))), np.zeros((count + 1, curves.shape[1], 1), np.float32)
@@ -107,7 +131,7 @@ def settle_groups(curves: np.ndarray, group: np.ndarray, time: np.ndarray, scale
 def _isoelectric_level(mean: np.ndarray, time: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """`(leads, 1)`: the last quiet 20 ms before the QRS, which lie at zero on ECG paper.
 
-    In flutter the flattest stretch is the crest or trough of an atrial wave, so lying early has a price.
+    In flutter the flattest stretch is the crest or trough of an atrial wave, so an earlier stretch is penalised.
     """
     width = round(_LEVEL / (time[1] - time[0])) | 1
     slopes = np.gradient(divide(uniform_filter1d(mean, width // 2 | 1), scales[:, None]), axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import empty_rows, release
-from .._signal import MIN_BEATS, Progress, as_leads, stage
+from .._signal import MIN_BEATS, Progress, stage
 from .cleaning import drop_artefacts, settle_groups
 from .detection import Detection, find_beats, find_neighbours
 from .faults import find_clipped
@@ -51,7 +51,7 @@ def cut_beats(
     progress: Progress = None,
 ) -> Beats:
     """Everything that `average_beats`, whose arguments these are, does before it aligns the beats."""
-    trace, fs, window = Trace(as_leads(signal, fs), float(fs)), float(fs), check_window(window)
+    trace, fs, window = Trace.checked(signal, fs), float(fs), check_window(window)
     _check_range(trace.spans)
     given = None if peaks is None else _checked_peaks(peaks, trace.length)
     labels, chosen = (None, None) if groups is None else _checked_groups(groups, peaks)
@@ -102,7 +102,7 @@ def cut_beats(
     if doubt:
         warnings.warn(doubt, SignalWarning, stacklevel=3)
     scales = np.where(trace.spans == 0, 0, scales)
-    faults = {"clipped": find_clipped(trace.signal), "detached": missed >= _DETACHED * len(peaks)}
+    faults = {"clipped": find_clipped(trace.signal, trace.extremes), "detached": missed >= _DETACHED * len(peaks)}
     return Beats(
         curves, scales, fs, steps / fs, peaks, origins, group, reason, scale, rr, doubt, labels, tracing, faults
     )

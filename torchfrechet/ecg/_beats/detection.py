@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._signal import MIN_BEATS, Progress, as_leads
+from .._signal import MIN_BEATS, Progress
 from .candidates import likely_beats, stand_out
 from .grouping import Grouping, group_beats
 from .humps import Humps, find_humps
@@ -44,7 +44,7 @@ def detect_beats(signal: ArrayLike, fs: float) -> np.ndarray:
     Warns:
         SignalWarning: If the signal may be no ECG.
     """
-    found = find_beats(Trace(as_leads(signal, fs), float(fs)))
+    found = find_beats(Trace.checked(signal, fs))
     if found.doubt:
         warnings.warn(found.doubt, SignalWarning, stacklevel=2)
     return found.peaks
@@ -74,7 +74,7 @@ def find_neighbours(trace: Trace, progress: Progress = None) -> Detection:
 
 def noise_signs(signal: np.ndarray, fs: float) -> np.ndarray | None:
     """The signs by which a signal is judged to be noise, for fitting their weights. None if it has too few beats."""
-    sketch, candidates = _candidates(Trace(as_leads(signal, fs), fs), None)
+    sketch, candidates = _candidates(Trace.checked(signal, fs), None)
     clear = stand_out(candidates)
     if clear.sum() < MIN_BEATS:
         return None

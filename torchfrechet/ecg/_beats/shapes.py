@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import chunks, read_at
+from .._arrays import ahead, chunks, read_at
 from .._signal import MIN_BEATS, alike_rows, blocks, divide, vertex
 from .trace import Sketch
 
@@ -77,11 +77,11 @@ def _cut(sketch: Sketch, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     centres, reach = np.rint(places).astype(int).clip(0, length - 1), int(0.08 * sketch.fs)
     points = np.arange(-_HALF - _REACH, _HALF + _REACH + 1) * sketch.fs / RATE
     shapes, seen, count = np.empty((len(peaks), leads, len(points)), np.float32), np.zeros((len(peaks), leads), bool), 0
-    for block in blocks(sketch.signal, sketch.fs):
+    for block, band in ahead(lambda block: (block, block.band(*_BAND)), blocks(sketch.signal, sketch.fs)):
         own = block.owned(centres)
         seen[own] = block.cut(block.samples, centres[own], np.arange(-reach, reach + 1))[1].mean(-1) >= 0.9
         rows = own.start + np.flatnonzero(seen[own].any(1))
-        values = read_at(block.band(*_BAND)[None], (places[rows, None] - block.offset + points).reshape(1, -1))
+        values = read_at(band[None], (places[rows, None] - block.offset + points).reshape(1, -1))
         shapes[count : count + len(rows)] = values.reshape(leads, -1, len(points)).swapaxes(0, 1) * seen[rows, :, None]
         count += len(rows)
     whole = seen.sum(1) > 0

@@ -6,9 +6,9 @@ from .._arrays import slices
 
 _REACH = 0.002  # s to either side of a spike's centre, beyond which the signal is back at its level
 _SKIRT = 0.1  # the share of a spike's height by which the signal may stray from that level
-_NARROWEST_R = 0.003  # s: the standard deviation of the sharpest R wave of a heart that is slower than `_MOST`
+_NARROWEST_R = 0.003  # s: the standard deviation of the sharpest R wave in a heart too slow to exceed `_MOST`
 _MOST = 5.5  # spikes a second: two chambers paced at 165 a minute. Any more are the QRS of a small animal
-_CELL = 2.0  # s: most stretches so long hold a beat
+_CELL = 2.0  # s: a lead's usual slope and range are medians over cells of this length, most of which hold a beat
 
 
 def find_spikes(samples: np.ndarray, fs: float) -> np.ndarray:
@@ -19,6 +19,7 @@ def find_spikes(samples: np.ndarray, fs: float) -> np.ndarray:
     size = (length - 1) // count
     cells, levels = (values[:, : count * size].reshape(-1, count, size) for values in (jumps, samples))
     usual, steepest, span = np.sort([cells.mean(2), cells.max(2), np.ptp(levels, axis=2)])[..., (count - 1) // 2]
+    # Only the samples near an unusually steep jump can be spikes.
     lead, index = np.divmod(np.flatnonzero(jumps > np.maximum(8 * usual, 0.3 * steepest)[:, None]), length - 1)
     lead, index = np.divmod(np.flatnonzero(_around(samples.shape, lead, index, 1 - reach, reach)), length)
     height, skirt, highest = _pulses(samples, lead, index, reach)
@@ -41,7 +42,7 @@ def _around(shape: tuple[int, ...], lead: np.ndarray, index: np.ndarray, first: 
 
 
 def _pulses(samples: np.ndarray, lead: np.ndarray, index: np.ndarray, reach: int) -> np.ndarray:
-    """How far from the level around them these samples lie, what is beyond `reach` of them, and anything near them."""
+    """`(3, samples)` offsets from the local level: the sample's own, the largest beyond `reach`, and the largest."""
     steps = np.arange(-2 * reach - 1, 2 * reach + 2)
     outside = np.abs(steps) > reach
     last = samples.shape[1] - 1

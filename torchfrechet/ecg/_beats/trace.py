@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays import ahead, empty_rows, release
-from .._signal import Block, Progress, blocks, bridge, divide, lead_spans, stride_for
+from .._signal import Block, Progress, blocks, bridge, divide, lead_extremes, leads_and_extremes, stride_for
 from .faults import CELL, find_detached
-from .hum import remove_hum
+from .hum import Hum, remove_hum
 from .spikes import find_spikes
 
 _SKETCH_RATE = 120.0  # samples in a second of the heart's time, at the least
@@ -54,19 +55,46 @@ class Trace:
         self._only: Block | None = None
         self._detached: np.ndarray | None = None  # (leads, cells), once a sketch has shown any
         self._cell = 1  # samples
+        self._found: dict[int, tuple[list[Hum], np.ndarray]] = {}  # each block's hum and spikes, by its start
+
+    @classmethod
+    def checked(cls, signal: ArrayLike, fs: float) -> "Trace":
+        """The trace of a user's signal, once that has passed the checks of `as_leads`."""
+        leads, extremes = leads_and_extremes(signal, fs)
+        trace = cls(leads, float(fs))
+        trace.extremes = extremes
+        return trace
 
     @cached_property
+    def extremes(self) -> np.ndarray:
+        """`(2, leads)`: each lead's largest and smallest sample."""
+        return lead_extremes(self.signal)
+
+    @property
     def spans(self) -> np.ndarray:
-        return lead_spans(self.signal)
+        """Each lead's largest sample less its smallest: 0 for a flat lead, NaN for one that is all gap."""
+        return self.extremes[0].astype(float) - self.extremes[1]
 
     def blocks(self, progress: Progress = None) -> Iterator[Block]:
         if self._only:
             yield self._attached(self._only)
             return
-        for block in ahead(_cleaned, blocks(self.signal, self.fs, progress)):
+        for block in ahead(self._cleaned, blocks(self.signal, self.fs, progress)):
             if block.stop - block.start == self.length:
                 self._only = block
             yield self._attached(block)
+
+    def _cleaned(self, block: Block) -> Block:
+        """The block without hum and spikes. They are sought in the first pass, and only removed in later ones."""
+        hums, spikes = self._found.get(block.start, (None, None))
+        hums = remove_hum(block.samples, block.observed, block.fs, hums)
+        bridge(block.samples, block.observed)  # the ends of a bridge have moved
+        spikes = np.flatnonzero(find_spikes(block.samples, block.fs)) if spikes is None else spikes
+        smooth = np.ones(block.samples.shape, bool)
+        smooth.flat[spikes] = False
+        bridge(block.samples, smooth)
+        self._found[block.start] = hums, spikes
+        return block
 
     def _attached(self, block: Block) -> Block:
         """The block with a gap where a lead is detached."""
@@ -101,10 +129,3 @@ class Trace:
             shown[start:stop] = ~np.isnan(signal[:, start:stop]).all(0)
             release(signal)
         return Sketch(signal, shown, self.fs * scale / stride, stride, scale)
-
-
-def _cleaned(block: Block) -> Block:
-    remove_hum(block.samples, block.observed, block.fs)
-    bridge(block.samples, block.observed)  # the ends of a bridge have moved
-    bridge(block.samples, ~find_spikes(block.samples, block.fs))
-    return block
