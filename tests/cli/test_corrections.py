@@ -271,6 +271,7 @@ def test_any_file_that_is_saved_even_during_the_run_is_set_aside_and_no_other(av
         ("\n3,", "\n3,,", "line 5: the cell '' lies beyond"),
         ("\n3,", "\n3,1.", "line 5: sample must be a whole"),
         ("\n3,", ",late\n3,", "line 4: the cell 'late' lies beyond"),
+        (",0,,", ",(1),,", "group must be a whole number or a name, got '(1)'"),
         (",other,", ",fibrilation,", "rhythm must be one of fibrillation, other, got 'fibrilation'"),
     ],
 )
@@ -350,7 +351,9 @@ def test_an_annotators_classes_and_rhythms_govern_under_the_users_but_a_detector
         ("V", "annotator", ""),
     ]
     edit(put(slice(2, 3), label="N"), "out/a/beats.csv")
-    assert run("--annotator", "atr") == run("--annotator", "atr") == ("NNNVVVQNNN", "ooooooooff")
+    assert run("--annotator", "atr") == ("NNNVVVQNNN", "ooooooooff")
+    wfdb.wrann("a", "late", np.insert(peaks, [0, 8], peaks[[0, 8]]) + 2, symbols, aux_note=notes, write_dir="in")
+    assert run("--annotator", "late") == ("NNNVVVQNNN", "ooooooooff")
     assert run("--annotator", "qrs", "--drop-corrections")[1] == 10 * "o"
     assert rows("out/intervals.csv")[0]["labelled_by"] == "model"
 

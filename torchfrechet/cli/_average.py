@@ -2,10 +2,10 @@
 
 import warnings
 from argparse import Namespace
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 
@@ -15,26 +15,31 @@ from ..ecg._internal import (
     DEMO,
     Job,
     Settings,
+    as_text,
     check_encoding,
     check_marks,
     check_window,
     has_overview,
     labelling,
+    overlaid,
     plan_jobs,
+    read_marks,
     read_summary,
+    record_name,
     recover,
     write_overview,
 )
 from ..warps import flow_is_compiled
 from ._console import Progress, say
-from ._corrections import hand_out_marks
 from ._messages import describe, describe_problems
 from ._record import average_record, is_folder
 from ._workers import in_processes
 
+_NAMED = 5  # records that one message names, at most
+
 
 def run(options: Namespace) -> int:
-    """Average each input, whatever befalls the others. Returns the exit status."""
+    """Average every input, even if some fail, and return the exit status."""
     out, settings = options.out, _settings(options)
     paths = [path for given in options.inputs for path in _records(given)]
     for place, name in recover(out).items():
@@ -50,7 +55,7 @@ def run(options: Namespace) -> int:
     for job in jobs:
         job.keeps_corrections = not options.drop_corrections
     if options.corrections:
-        hand_out_marks(options.corrections, jobs, settings.encoding)
+        _hand_out_marks(options.corrections, jobs, settings.encoding)
     if not options.quiet and _will_compile(jobs, settings):
         say("Compiling the kernels, which only the first run has to wait for.")
 
@@ -81,7 +86,7 @@ def _settings(options: Namespace) -> Settings:
 
 
 def _records(given: str) -> list[str]:
-    """The records that an input names. A folder with none stays, to fail in its turn."""
+    """The records that an input names. A folder with none is kept, so that it is reported as a failure."""
     if not is_folder(given):
         return [given]
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as passed_over:
@@ -89,6 +94,32 @@ def _records(given: str) -> list[str]:
     for warning in passed_over:
         say(f"torchfrechet: warning: {warning.message}")
     return [str(path) for path in records] or [given]
+
+
+def _hand_out_marks(file: Path, jobs: list[Job], encoding: str | None) -> None:
+    """Add to each job's settings its marks in `file`. Those of `--waves` have the last word."""
+    records, unread = read_marks(file, encoding)
+    named = defaultdict(list)
+    for job in jobs:  # as the cohort's table spells them
+        named["folder", as_text(job.folder.name)].append(job)
+        named["record", as_text(record_name(job.source))].append(job)
+    strangers = []
+    for (column, name), marks in records.items():
+        owners = named[column, as_text(name)]
+        if len(owners) > 1:
+            folders = ", ".join(job.folder.name for job in owners[:_NAMED])
+            raise ValueError(f"--corrections {file}: several records are named {name}; add a column folder ({folders})")
+        for job in owners:
+            job.settings = replace(job.settings, waves=overlaid(marks, job.settings.waves))
+        if not owners:
+            strangers.append(repr(name))
+    if not records:
+        say(f"torchfrechet: warning: {file} holds no marks")
+    if unread:
+        say(f"torchfrechet: warning: {file}: only marks are read, and not {', '.join(unread)}")
+    if strangers:
+        names = ", ".join(strangers[:_NAMED]) + ", ..." * (len(strangers) > _NAMED)
+        say(f"torchfrechet: warning: {file}: {len(strangers):,} of its records are not in this run: {names}")
 
 
 def _will_compile(jobs: list[Job], settings: Settings) -> bool:

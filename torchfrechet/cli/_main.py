@@ -46,14 +46,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _unwinding_on_signals() -> Iterator[None]:
-    """Take SIGTERM and SIGHUP as Ctrl-C is taken, so that temporary files go and the table is written."""
+    """Treat SIGTERM and SIGHUP like Ctrl-C, so that temporary files are removed and the table is written.
+
+    A signal that is already ignored, as under `nohup`, or that has a handler is left alone.
+    """
 
     def stop(number: int, _: object) -> None:
         raise _Stopped(number)
 
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     in_main = threading.current_thread() is threading.main_thread()
-    taken = [number for number in numbers if in_main and signal.getsignal(number) == signal.SIG_DFL]  # nohup holds
+    taken = [number for number in numbers if in_main and signal.getsignal(number) == signal.SIG_DFL]
     try:
         for number in taken:
             signal.signal(number, stop)
@@ -64,7 +67,7 @@ def _unwinding_on_signals() -> Iterator[None]:
 
 
 def _import_for_good(*modules: str) -> None:
-    """Keep the garbage collector from going through the libraries' objects again and again, which costs seconds."""
+    """Import modules and exempt their objects from garbage collection, whose repeated passes would cost seconds."""
     gc.disable()
     try:
         for module in modules:

@@ -41,7 +41,7 @@ def in_processes(work: Work, jobs: Sequence[Job], processes: int) -> Generator[J
                 if waiting and workers[pipe].is_alive():
                     workers[pipe].give(waiting.popleft())
                 else:
-                    workers[pipe].stop()  # before it is forgotten, since Ctrl-C may strike meanwhile
+                    workers[pipe].stop()  # while it is still listed, so that after Ctrl-C it is stopped below
                     del workers[pipe]
                 yield job
     finally:
@@ -86,7 +86,7 @@ class _Worker:
 
 @contextmanager
 def _ignoring_ctrl_c() -> Iterator[None]:
-    """A process started meanwhile inherits this, and so prints no traceback even while it is still importing."""
+    """Ignore Ctrl-C. A process started meanwhile inherits that, and so prints no traceback while it imports."""
     previous = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
     try:
         if previous is not None:

@@ -1,6 +1,7 @@
 """Read the user's beats: from a list of samples, from a table, or from the edits in a result's own `beats.csv`."""
 
 import math
+import re
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -107,19 +108,19 @@ def _listed(text: str) -> list[float]:
 def _lines(file: Path, table: Table, default: Span) -> list[_Line]:
     if "sample" not in table.columns:
         raise ValueError("the file must hold one sample index a line, or a column 'sample'")
-    labels, rhythms = (_choices(file, table, column) for column in _SPELLINGS)
+    choices = (_choices(file, table, column) for column in ("label", "rhythm", "model_label", "model_rhythm"))
     spans = table.parse(_span)
     usual = next(filter(None, spans), default)  # for a row that the user has added
-    cells = zip(table.parse(_place), labels, rhythms, spans, table.rows.items(), strict=True)
+    cells = zip(table.parse(_place), zip(*choices, strict=True), spans, table.rows.items(), strict=True)
     lines, seen = [], dict[float, GivenBeat]()
-    for (sample, group), label, rhythm, span, (number, row) in cells:
+    for (sample, group), (label, rhythm, model_label, model_rhythm), span, (number, row) in cells:
         shown = GivenBeat(sample, group, label, rhythm, span or usual)
         if seen.setdefault(sample, shown) != shown:
             raise ValueError(f"line {number}: the beat at sample {sample:.0f} is given twice, and differently")
         given = shown._replace(
             group="" if group == -1 and row.get("reason") == "relabelled" else group,  # its label decides that
-            label="" if label == row.get("model_label", "").upper() else label,
-            rhythm="" if rhythm == row.get("model_rhythm", "").lower() else rhythm,
+            label="" if label == model_label else label,
+            rhythm="" if rhythm == model_rhythm else rhythm,
         )
         lines.append(_Line(shown, given))
     return lines
@@ -129,7 +130,7 @@ def _choices(file: Path, table: Table, column: str) -> list[str]:
     """Each row's label or rhythm. Another program's table may mean something else by the column's name."""
 
     def choose(row: Row) -> str:
-        cell, spellings = row.get(column, ""), _SPELLINGS[column]
+        cell, spellings = row.get(column, ""), _SPELLINGS[column.removeprefix("model_")]
         if cell.upper() not in (*spellings, *_EMPTY):
             raise ValueError(f"{column} must be one of {', '.join(dict.fromkeys(spellings.values()))}, got {cell!r}")
         return spellings.get(cell.upper(), "")
@@ -146,7 +147,7 @@ def _choices(file: Path, table: Table, column: str) -> list[str]:
 def _place(row: Row) -> tuple[float, int | str]:
     """The row's sample and group."""
     sample, cell = _sample(row.get("sample", ""), "sample"), row.get("group", "")
-    if math.isnan(number := as_number(cell)):
+    if math.isnan(number := as_number(cell)) and not re.fullmatch(r"\W*\d[\W\d]*", cell):  # `(1)` is no name
         return sample, "" if cell.upper() in _EMPTY else as_text(cell)
     if not number.is_integer():
         raise ValueError(f"group must be a whole number or a name, got {cell!r}")

@@ -18,7 +18,7 @@ SUMMARY = "summary.json"
 OVERVIEW = "intervals.csv"
 MEANS, BEATS, WARPS = TABLES = "mean.csv", "beats.csv", "warps.npz"
 GIVEN_BEATS = "given_beats.csv"
-FIRST_FILES = (*TABLES, "figure.png", SUMMARY)  # of a result that lists none
+FIRST_FILES = (*TABLES, "figure.png", SUMMARY)  # the files of release 0.1.0, whose summary does not list them
 _SEAL = "summary_sha256"
 _LONGEST_NAME = 200  # bytes: file systems allow 255, and a number may follow
 
@@ -122,13 +122,13 @@ def folder_stem(source: str) -> str:
 def _is_original(name: str, summary: dict[str, Any], names: set[str]) -> bool:
     if "folder" in summary:
         return name == summary["folder"]
-    # It does not say where it was written: that was under the first of its names that was free
+    # An early summary does not name its folder. It was written under the first of the record's names that was free.
     offered = numbered(folder_stem(summary["source"]))
     return name == next(other for other in offered if other == name or other.casefold() not in names)
 
 
 def _entries(out: Path) -> list[Path]:
-    """Those that are not hidden, with `a` before `a-2` before `a-10`."""
+    """The entries of `out` that are not hidden, with `a` before `a-2` before `a-10`."""
     entries = [entry for entry in out.iterdir() if not entry.name.startswith(".")] if out.is_dir() else []
     return sorted(entries, key=lambda entry: (len(entry.name), entry.name))
 

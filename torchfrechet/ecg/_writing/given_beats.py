@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._beats import cut_beats
+from .._beats import cut_beats, detect_beats
 from .._labelling import RHYTHMS
 from .._reading import BEAT_SYMBOLS, Record, read_annotations, read_peaks, read_rhythms
 from .._result_files import GIVEN_COLUMNS
@@ -89,6 +89,12 @@ class GivenBeats:
         given = {row.sample: cell for row in self.rows if (cell := getattr(row, column))}
         return np.array([given.get(sample, "") for sample in samples.tolist()], str)
 
+    def moved_to(self, samples: np.ndarray, fs: float) -> "GivenBeats":
+        """These beats, each moved to the one of the increasing `samples` that marks the same QRS, if any does."""
+        nearest = samples[np.searchsorted((samples[1:] + samples[:-1]) / 2, self.samples)]
+        places = np.where(np.abs(nearest - self.samples) <= _SAME_BEAT * fs, nearest, self.samples)
+        return GivenBeats([row._replace(sample=place) for row, place in zip(self.rows, places.tolist(), strict=True)])
+
     def within(self, first: float, stop: float) -> "GivenBeats":
         """The beats from sample `first` to before `stop`. A sample of NaN stays, to be refused."""
         return GivenBeats([row for row in self.rows if not (row.sample < first or row.sample >= stop)])
@@ -134,6 +140,11 @@ class GivenBeats:
             [int(row.sample), row.group, row.label, FORMAT_VERSION, row.rhythm, *row.span.cells()] for row in self.rows
         )
         write_csv(path, (*GIVEN_COLUMNS, "rhythm", *SPAN_COLUMNS), rows)
+
+
+def detected_beats(record: Record) -> GivenBeats:
+    """The beats that we find ourselves, for the parts of a record that the user's do not cover."""
+    return GivenBeats.from_samples(detect_beats(record.signal, record.fs) + record.first, Span())
 
 
 def annotated_beats(path: str, annotator: str, fs: float) -> GivenBeats:

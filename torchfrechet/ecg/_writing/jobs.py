@@ -14,13 +14,12 @@ import numpy as np
 
 from ..._version import VERSION
 from .._arrays import spilled
-from .._beats import detect_beats
 from .._labelling import WEIGHTS_FILE, labeller_version
 from .._reading import Record, read_record
 from .beat_tables import read_beats
 from .corrections import Corrections, gather
 from .folders import BEATS, DEMO, TABLES, checksum, choose_folders, is_intact, read_summary, source_of
-from .given_beats import GivenBeats, Span, annotated_beats
+from .given_beats import GivenBeats, Span, annotated_beats, detected_beats
 from .given_marks import Marks, overlaid
 from .provenance import combined, files_of, follow_moves, stamp
 from .swap import SetAside, recover
@@ -104,10 +103,9 @@ class Job:
         if beats is None:
             return {}
         if own and own.rows and not own.covers(record):
-            found = self.annotated or GivenBeats.from_samples(
-                detect_beats(record.signal, record.fs) + record.first, Span()
-            )
-            beats = own.over(found, record.fs)
+            beats = own.over(self.annotated or detected_beats(record), record.fs)
+        if own and own.rows and self.annotated:  # the user's peaks need not lie on the annotator's very samples
+            self.annotated = self.annotated.moved_to(np.unique(beats.samples), record.fs)
         # Only --start and --stop excuse a peak outside the signal: otherwise the peaks are another record's.
         first = record.first if settings.start else -math.inf
         stop = math.inf if settings.stop is None else record.first + record.signal.shape[1]

@@ -18,7 +18,7 @@ def combined(checksums: Iterable[str]) -> str:
 
 
 def files_of(source: str, annotator: str | None = None) -> list[Path]:
-    """Those of a record's files, and of its annotator's, that are there."""
+    """The existing files of a record, and of its annotator."""
     path = Path(source)
     files = [] if source == DEMO else record_files(path)
     if annotator:
@@ -27,7 +27,7 @@ def files_of(source: str, annotator: str | None = None) -> list[Path]:
 
 
 def stamp(source: str) -> str:
-    """Changes whenever a record's files may have, and costs no reading of them."""
+    """A hash of the sizes and times of a record's files, which shows cheaply whether they may have changed."""
     states = [(state.st_size, state.st_mtime_ns, state.st_ctime_ns) for state in map(Path.stat, files_of(source))]
     return hashlib.sha256(repr(states).encode()).hexdigest()
 

@@ -37,7 +37,7 @@ def replacing_folder(folder: Path, source: str, aside: SetAside) -> Iterator[Pat
 
 
 def recover(out: Path) -> SetAside:
-    """Put right what killed writers left in `out`. The work of living ones is not touched."""
+    """Finish or undo the swaps that killed processes left in `out`. Those of living processes are not touched."""
     names = [entry.name for entry in out.iterdir()] if out.is_dir() else []
     aside: SetAside = {}
     for token in sorted({match[1] for name in names if (match := _LEFTOVER.fullmatch(name))}):
@@ -61,7 +61,7 @@ def _staging(target: Path, aside: SetAside) -> Iterator[tuple[Path, Path]]:
 
 @contextmanager
 def naming_failure(target: Path) -> Iterator[None]:
-    """The system's error names no path when a disk is full, and otherwise a hidden one that is gone by then."""
+    """Make an OSError name `target`. By itself it names no path when a disk is full, or else a temporary one."""
     try:
         yield
     except OSError as error:
@@ -72,7 +72,7 @@ def naming_failure(target: Path) -> Iterator[None]:
 
 @contextmanager
 def _locked(out: Path, token: str, *, wait: bool) -> Iterator[None]:
-    """Show that the token's writer lives: the system lifts the lock when a process dies."""
+    """Hold the token's lock, which shows that its writer is alive: the system releases it when a process dies."""
     lock = FileLock(out / f".lock-{token}")
     with suppress(NotImplementedError):  # some network file systems have no locks
         lock.acquire(blocking=wait)
@@ -95,7 +95,7 @@ def _home(old: Path) -> Path | None:
 
 
 def _settle(out: Path, token: str, folder: Path | None, aside: SetAside) -> None:
-    """Go back if the new result has not taken the place of `folder`, and go on if it has. It can be repeated."""
+    """Undo a swap if the new result is not yet in `folder`, or finish it if it is. Repeating this does no harm."""
     new, old = out / f".new-{token}", out / f".old-{token}"
     if old.is_dir():
         if folder and not folder.exists():
@@ -112,8 +112,8 @@ def _dissolve(old: Path, folder: Path, aside: SetAside) -> None:
     """Delete the files of a result that are as we wrote them, and move the rest into `folder` under free names."""
     summary = read_summary(old) or {}
     for entry in sorted(old.iterdir(), key=lambda entry: entry.name == SUMMARY):  # last, as it lists the others
-        listed = entry.name in summary.get("files", FIRST_FILES) and entry.is_file()
-        if listed and summary and not may_be_edited(entry, summary):
+        listed = bool(summary) and entry.name in summary.get("files", FIRST_FILES) and entry.is_file()
+        if listed and not may_be_edited(entry, summary):
             entry.unlink()
             continue
         folder.mkdir(exist_ok=True)
