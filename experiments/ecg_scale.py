@@ -49,14 +49,15 @@ def run(*arguments: str | Path, package: Path | None = None) -> tuple[float, flo
 
 
 def report(name: str, record: Path, out: Path, packages: list[Path | None]) -> None:
-    for package in packages:
-        seconds, cpu, memory = run(record, "--out", out / str(package is None), package=package)
+    """Print a row for each package. The last is the baseline, if there are several."""
+    runs = [run(record, "--out", out / str(package is None), package=package) for package in packages]
+    for package, (seconds, cpu, memory) in zip(packages, runs, strict=True):
         summary = json.loads((out / str(package is None) / record.stem / "summary.json").read_text())
         placed = f"{sum(group['beats'] for group in summary['groups']):,} of {summary['beats']:,}"
-        print(
-            f"| {name}{', baseline' * bool(package)} | {placed} | {seconds:.1f} | {cpu:.1f} | {memory:.2f} |",
-            flush=True,
-        )
+        times = [f"{seconds:.1f}", f"{cpu:.1f}"]
+        if package is not packages[-1]:
+            times = [f"{seconds:.1f} ({seconds / runs[-1][0]:.2f} ×)", f"{cpu:.1f} ({cpu / runs[-1][1]:.2f} ×)"]
+        print(f"| {name}{', baseline' * bool(package)} | {placed} | {' | '.join(times)} | {memory:.2f} |", flush=True)
 
 
 def main() -> None:

@@ -350,6 +350,7 @@ def test_an_annotators_classes_and_rhythms_govern_under_the_users_but_a_detector
         ("N", "annotator", ""),
         ("V", "annotator", ""),
     ]
+    assert float(rows("out/intervals.csv")[0]["v_burden_percent"]) == pytest.approx(300 / len(peaks), abs=0.01)
     edit(put(slice(2, 3), label="N"), "out/a/beats.csv")
     assert run("--annotator", "atr") == ("NNNVVVQNNN", "ooooooooff")
     wfdb.wrann("a", "late", np.insert(peaks, [0, 8], peaks[[0, 8]]) + 2, symbols, aux_note=notes, write_dir="in")

@@ -23,7 +23,8 @@ def summarise_labels(average: BeatAverage, first: int, credits: dict[str, Any]) 
     `credits` are the keys that say whose the labels are.
     """
     labels = average.labels
-    labelled = int((labels != "Q").sum())
+    # An annotator's Q is a true beat, such as a paced one, whereas the model's may be an artefact.
+    labelled = len(labels) if credits["labelled_by"] == "annotator" else int((labels != "Q").sum())
     summary: dict[str, Any] = {
         **credits,
         "counts": {label: int((labels == label).sum()) for label in LABELS},
