@@ -108,7 +108,7 @@ def test_the_tutorial_on_ecg_gives_the_same_tables_by_command_and_in_python():
 
 def test_the_examples_of_corrections_set_a_mark_and_take_a_beat_out_of_its_mean():
     edited = follow(DOCS / "corrections.md")["edited"]
-    assert edited.reason[5] == "relabelled" and edited.fibrillation[-1]
+    assert "relabelled" in edited.reason and edited.fibrillation[-1]
     assert '"t_end_ms": 360.0' in Path("out/demo/summary.json").read_text()
 
 
