@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 from torchfrechet import ecg
-from torchfrechet.ecg._dataset import cache, making
+from torchfrechet.ecg._dataset import cache
 
 FLAT = np.zeros((2, 2000))
 
@@ -30,7 +30,7 @@ def solved(monkeypatch):
         sizes.append(len(signals := list(signals)))
         return ecg.average_records(signals, fs)
 
-    monkeypatch.setattr(making, "average_records", counted)
+    monkeypatch.setattr(cache, "average_records", counted)
     return sizes
 
 

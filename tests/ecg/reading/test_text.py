@@ -268,7 +268,7 @@ def test_thousands_separators_are_read_where_the_decimal_mark_shows(read):
     assert_array_equal(read("t;ecg\n" + rows("{};{:,.0f}", TIME, counts)).signal, [counts])
 
 
-@pytest.mark.parametrize("missing", ["", "NaN", "NA", "#N/A", "null", "-", "inf"])
+@pytest.mark.parametrize("missing", ["", "NaN", "NA", "<NA>", "#N/A", "null", "-", "inf"])
 def test_missing_values_are_gaps(read, missing):
     values = [missing if i in (0, 1, 300) else value for i, value in enumerate(ECG)]
     signal = read("time,ecg\n" + rows("{},{}", TIME, values)).signal[0]

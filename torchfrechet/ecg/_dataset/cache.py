@@ -1,9 +1,11 @@
-"""Entries on disk, each named by a hash of all that it was made from."""
+"""Get each record's entry from the cache on disk, or else average the record and store its entry there."""
 
 import hashlib
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +13,19 @@ import numpy as np
 from ..._archive import read_archive, write_archive
 from ..._version import VERSION
 from .._arrays import slices
+from .._cohort import OutOfMemory, as_failure, average_records
 from .._reading import Record
+from .._result import BeatAverage
 from .items import Entry, Recipe
+from .sources import Sources
 
 _KIND = "torchfrechet mean beat"
-_FORMAT_VERSION = 2  # in the key, so entries of version 1, whose marks lay further out, are never served
+_FORMAT_VERSION = 2  # It is part of each key, so an entry of an earlier format is never served.
+_Waiting = tuple[int, str, Record]  # a record to average, with its index and its key in the cache
 
 
 class Cache:
-    """Writers need no lock: an entry appears whole, and two that share a name are the same record's."""
+    """A folder of entries. Writers need no lock: a file appears whole, and equal names mean equal contents."""
 
     def __init__(self, folder: Path, recipe: Recipe) -> None:
         self._folder, self._recipe = folder, recipe
@@ -27,7 +33,7 @@ class Cache:
             folder.mkdir(parents=True, exist_ok=True)
 
     def key(self, record: Record) -> str:
-        """The samples stand for the source, so a file may move, and cannot change unnoticed."""
+        """Hash the samples and the settings, not the path, so that a file may move but cannot change unnoticed."""
         signal = np.asarray(record.signal)
         settings = (_FORMAT_VERSION, VERSION, self._recipe, float(record.fs), signal.shape, signal.dtype.str)
         digest = hashlib.sha256(repr(settings).encode())
@@ -37,7 +43,7 @@ class Cache:
         return digest.hexdigest()
 
     def load(self, key: str) -> Entry | None:
-        """None if there is no sound entry."""
+        """The entry under `key`, or None if it is missing or damaged."""
         try:
             header, arrays = read_archive(self._path(key), _KIND, _FORMAT_VERSION)
         except (OSError, ValueError):
@@ -52,7 +58,7 @@ class Cache:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        """A full or read-only disk costs a warning, and not the result."""
+        """Turn a failure to write, as on a full or read-only disk, into a warning."""
         try:
             yield
         except OSError as error:
@@ -60,3 +66,38 @@ class Cache:
 
     def _path(self, key: str) -> Path:
         return self._folder / key[:2] / f"{key}.npz"  # 256 folders keep millions of entries quick to find
+
+
+def make_entries(indices: Iterable[int], sources: Sources, recipe: Recipe, cache: Cache | None) -> dict[int, Entry]:
+    """The entry of each index. Signals are read as the solver takes them, so few are in memory at once."""
+    entries: dict[int, Entry] = {}
+    solving: deque[tuple[int, str]] = deque()
+
+    def missing() -> Iterator[_Waiting]:
+        for index in dict.fromkeys(indices):
+            if isinstance(record := sources[index], ValueError):
+                entries[index] = Entry(error=str(record))
+            elif cache and (entry := cache.load(key := cache.key(record))):
+                entries[index] = entry
+            else:
+                yield index, key if cache else "", record
+
+    def signal(waiting: _Waiting) -> object:
+        solving.append(waiting[:2])
+        return waiting[2].signal
+
+    for fs, run in groupby(missing(), lambda waiting: waiting[2].fs):
+        for result in average_records(map(signal, run), fs):  # type: ignore[arg-type]
+            index, key = solving.popleft()
+            made = _entry(result, recipe)
+            entries[index] = Entry(error=str(made)) if isinstance(made, ValueError) else made
+            if cache and not isinstance(made, OutOfMemory):
+                cache.store(key, entries[index])
+    return entries
+
+
+def _entry(result: BeatAverage | ValueError, recipe: Recipe) -> Entry | ValueError:
+    try:
+        return result if isinstance(result, ValueError) else recipe.entry(result)
+    except Exception as error:
+        return as_failure(error)

@@ -1,4 +1,4 @@
-"""The dataset."""
+"""`MeanBeats`, which turns the entries of `cache.py` into the items of a torch `Dataset`."""
 
 import copy
 import os
@@ -15,13 +15,12 @@ from torch.utils.data import DataLoader, Dataset
 from ..._checks import check_choice, check_integer, check_number
 from .._beats import SignalWarning, check_window
 from .._measuring import AMPLITUDES
-from .cache import Cache
+from .cache import Cache, make_entries
 from .items import AXES, INTERVALS, TIMING, Entry, Recipe
-from .making import make_entries
 from .sources import Sources
 
 _CHUNK = 32
-"""Records that `prepare` solves together: enough to fill a batch, and little work to lose in a kill."""
+"""`prepare` solves this many records together: enough to fill a batch, and little to lose if a worker is killed."""
 
 _MAX_RATE = 10_000
 """Hz. No ECG holds anything so fast."""
@@ -153,11 +152,11 @@ class MeanBeats(Dataset[dict[str, Any]]):
         return kept
 
     def _prepared(self, indices: Any, workers: int) -> Iterator[dict[int, str]]:
-        """The records' errors, a chunk at a time. If a worker is killed, halving finds the record that it died of."""
+        """Average records in chunks, and yield their errors. If a worker is killed, bisection finds the cause."""
         size = min(_CHUNK, -(-len(indices) // max(workers, 1)))
         waiting = dict.fromkeys(indices)
         try:
-            # Its own generator: a loader draws a seed, which would shift the caller's random numbers
+            # A loader draws a seed, so it gets a generator of its own and leaves the caller's random numbers alone.
             for found in DataLoader(
                 indices,
                 size,

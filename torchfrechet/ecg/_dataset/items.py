@@ -15,7 +15,7 @@ AXES = ("p", "qrs", "t")
 TIMING = ("rr_sd", "rr_rmssd", "pr_sd", "qrs_sd", "qt_sd", "warp_before", "warp_after", "other_beats")
 
 _LOBES = 8
-"""Of the Lanczos kernel that resamples a beat: flat to 1 % up to three quarters of the lower Nyquist frequency."""
+"""Lobes of the Lanczos kernel that resamples a beat. Its gain is within 1 % up to 3/4 of the lower Nyquist rate."""
 
 _MOST_BEATS = 2000
 """A median and the warps' spread are taken over this many evenly spaced beats at most, to bound memory."""
@@ -49,7 +49,7 @@ class Recipe:
         return (np.arange(round(sum(self.window) * self.rate)) - before) / self.rate
 
     def entry(self, average: BeatAverage) -> Entry:
-        """The largest group of `average`."""
+        """Make the entry of a record from the largest group of its `average`."""
         places = (self.time - average.time[0]) * average.fs
         nearest, weights = np.rint(places).astype(int), _lanczos(places, len(average.time), self.rate / average.fs)
         mask = average.support[0].take(nearest, -1, mode="clip") > 0
@@ -86,7 +86,7 @@ class Recipe:
 
 
 def _lanczos(places: np.ndarray, length: int, ratio: float) -> csr_array:
-    """`(length, len(places))` weights that read a curve at `places` without aliasing. Beyond its ends they hold."""
+    """`(length, len(places))` weights that read a curve at `places` without aliasing. Its end values are held."""
     cutoff = min(ratio, 1.0)
     reach, places = int(np.ceil(_LOBES / cutoff)), places.clip(0, length - 1)
     taps = np.floor(places).astype(int) + np.arange(-reach, reach + 1)[:, None]
@@ -98,7 +98,7 @@ def _lanczos(places: np.ndarray, length: int, ratio: float) -> csr_array:
 
 
 def _median(beats: np.ndarray) -> np.ndarray:
-    """Over the beats that show each sample; where none does, it is bridged."""
+    """Each sample's median over the beats that observed it. Samples that no beat observed are interpolated."""
     ordered, counts = np.sort(beats, 0), np.isfinite(beats).sum(0, keepdims=True)  # NaN sorts last
     middle = (np.take_along_axis(ordered, (counts - 1) // 2, 0) + np.take_along_axis(ordered, counts // 2, 0))[0] / 2
     return fill_gaps(torch.from_numpy(middle), torch.from_numpy(counts[0] > 0)).numpy()

@@ -64,7 +64,7 @@ class Sources:
             return record
         if not named:
             raise ValueError(f"it has {len(found)} leads, and the dataset {len(wanted)}")
-        # Leads are dropped only on request, lest a first record with few of them thin out all the others
+        # Extra leads are dropped only if the user chose `leads`. Otherwise one poor first record would strip them all.
         if any(found.count(lead) != 1 for lead in wanted) or not (self._chosen or sorted(found) == sorted(wanted)):
             raise ValueError(
                 f"its leads are {', '.join(record.leads)}, and the dataset's {', '.join(self.leads)}: "

@@ -16,11 +16,11 @@ from .source import BLOCK, Source, overlaps
 
 _REVISIONS = range(30, 300)  # AcqKnowledge 2.0 wrote 30, and 5.0 writes 132
 _MAX_READS = 4000  # one for each header, and two for each marker
-_MAX_PATTERN = 2**20  # bioread lays out the channels' turns over one common period of their rates
+_MAX_PATTERN = 2**20  # bioread builds a table of the channels' interleaving, which coprime rates would make huge
 
 
 class _Headers(io.BufferedReader):
-    """A file that gives out after so many reads: bioread believes any count of markers, and any length."""
+    """A file that limits the number and size of reads, since bioread trusts every count and length in a header."""
 
     reads = 0
 

@@ -1,14 +1,22 @@
-"""Decide which of a file's channels to read."""
+"""Decide which of a file's channels to read: by their names, and where names do not tell, by their signals."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from .._beats import screen_channels
+from .._signal import MAX_FS, MAX_LEADS, MIN_FS
 from .names import is_ambiguous, is_ecg, is_other, is_standard, merely_numbered, on_scalp, short_name
 from .units import is_foreign, millivolts
 
 PASS_LEADS = "choose with --leads (leads=)"
 _MAX_LISTED = 12  # names in a message
+# Channels that their names do not settle are judged on excerpts of the record.
+_SECONDS = 30.0  # An excerpt is this long, which gives enough beats to find a QRS under noise.
+_MAX_SAMPLES = 2**21  # It holds at most this many samples over all channels, to bound the memory.
+_PLACES = (0.5, 0.1, 0.9)  # Excerpts start at these fractions of the record, since a lead may be off for a while.
 
 
 class Channel(NamedTuple):
@@ -25,11 +33,11 @@ class Channel(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """Indices of a file's channels."""
+    """The channels that were chosen, as indices into those of the file."""
 
-    channels: list[int]  # to read; they share one rate and strip
-    unsure: list[int]  # those of them that nothing shows to be leads
-    elsewhere: list[int]  # the leads of other strips, which were passed over unasked
+    channels: list[int]  # those to read, which share one rate and one strip
+    unsure: list[int]  # those of them that neither a name nor a code shows to be leads
+    elsewhere: list[int]  # leads of the file's other recordings, which the user should hear of
 
 
 def channel_names(channels: Sequence[Channel]) -> list[str]:
@@ -64,7 +72,7 @@ def choose_channels(channels: Sequence[Channel], leads: Sequence[str] | None) ->
 
 
 def _find_named(channels: Sequence[Channel], leads: Sequence[str]) -> list[int]:
-    """The channel of each name, or else the only one that is another spelling of it: `II` finds `ECG II`."""
+    """Find each lead by its exact name, or else by another spelling that only one channel has: `II` finds `ECG II`."""
     names = channel_names(channels)
     exact, short = [name.casefold() for name in names], [short_name(name) for name in names]
     chosen = []
@@ -101,3 +109,36 @@ def _find_ecg(channels: Sequence[Channel]) -> tuple[list[int], list[int]]:
         raise ValueError(f"the file holds {held}, and nothing named like an ECG lead; {PASS_LEADS}")
     rest = [i for i in rest if channels[i].waveform] or rest
     return [], [i for i in rest if millivolts(channels[i].unit)] or rest
+
+
+def screen(
+    choice: Choice, names: list[str], fs: float, samples: int, read: Callable[[int, int], np.ndarray]
+) -> tuple[list[int], list[str]]:
+    """Drop the unsure channels of `choice` whose signals are no ECG. Returns the channels kept, and warnings.
+
+    `read(first, count)` gives an excerpt of the chosen channels, which have `samples` samples each.
+    The excerpts do not depend on the span that was asked for, so every part of a record has the same leads.
+    """
+    count = min(samples, round(_SECONDS * fs), _MAX_SAMPLES // len(choice.channels))
+    if not (choice.unsure and 1 < len(choice.channels) <= MAX_LEADS and MIN_FS <= fs <= MAX_FS and count > fs):
+        return choice.channels, []
+    unsure = set(choice.unsure)
+    others: dict[int, str] = {}
+    warnings: list[str] = []
+    for first in dict.fromkeys(round(place * (samples - count)) for place in _PLACES):
+        found = screen_channels(read(first, count), fs)
+        hearts = [[choice.channels[row] for row in rows] for rows in found.hearts]
+        others |= {choice.channels[row]: why for row, why in found.others.items()}
+        if len(hearts) > 1 and not warnings:
+            sets = " against ".join(listed(names, heart) for heart in hearts)
+            warnings.append(
+                f"the channels do not share their beats ({sets}), as if not recorded together; {PASS_LEADS}"
+            )
+        if not (unsure := unsure.difference(*hearts)):
+            break
+    others = {i: why for i, why in sorted(others.items()) if i in unsure}
+    if others:
+        kinds = {why: [i for i in others if others[i] == why] for why in others.values()}
+        reasons = "; ".join(f"{listed(names, members)} ({why})" for why, members in kinds.items())
+        warnings.append(f"left out as no ECG leads, by their signals: {reasons}; {PASS_LEADS}")
+    return [i for i in choice.channels if i not in others], warnings

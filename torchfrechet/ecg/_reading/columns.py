@@ -1,4 +1,7 @@
-"""From the columns of a table or array to channels, a sampling rate and gaps."""
+"""Turn the columns of a table or array into channels, a sampling rate and gaps.
+
+An *axis* is a column that holds times or counts the rows. The other columns are signals.
+"""
 
 import re
 from collections.abc import Sequence
@@ -15,9 +18,11 @@ from .units import millivolts, seconds
 
 _TIME = re.compile(r"time|zeit|temps|tiempo|^tempo|tijd|elapsed|epoch|clock|时间|時間|^(t|ts|tid|date)$", re.IGNORECASE)
 _COUNTER = re.compile(r"sample|index|idx|count|seq|frame|packet|^(n|no|nr|id|row|#)\.?$|^unnamed", re.IGNORECASE)
-_USUAL_FS = (50, 10_000)  # narrower than 1:1000, so that at most one of s, ms, µs and ns fits
-_LEAST_GUESS = 100  # Hz
-_PROBE = 100_000  # rows that decide what a column is
+# Times without a unit must give a rate in this range. It spans less than a factor of 1000, so at most one of s, ms, µs
+# and ns fits.
+_USUAL_FS = (50, 10_000)
+_LEAST_GUESS = 100  # Hz. A vaguely named number below this may be the frequency of the mains, or the heart rate.
+_PROBE = 100_000  # This many rows decide whether a column is a signal or an axis.
 
 
 class Column(NamedTuple):
@@ -35,7 +40,7 @@ class Rates(NamedTuple):
     guessed: Sequence[float] = ()  # under a name that may mean something else, such as "frequency"
 
     def likeliest(self, fs: float | None) -> list[float]:
-        """A guess yields to a stated rate and to the user's, and is none if it may be the mains' or the heart's."""
+        """The stated rates. If there are none and the user gave no `fs`, the plausible guesses."""
         return list(self.stated) or [rate for rate in self.guessed if fs is None and rate >= _LEAST_GUESS]
 
 
@@ -82,7 +87,7 @@ def as_rows(array: np.ndarray) -> np.ndarray:
 
 
 def _drop_empty_rows(columns: list[Column]) -> list[Column]:
-    """Where an axis shows the gaps, an empty row is only spacing."""
+    """Drop the rows that hold no value. An axis shows the true gaps, so such rows are only spacing."""
     filled = reduce(np.logical_or, (np.isfinite(column.values) for column in columns))
     return columns if filled.all() else [column._replace(values=column.values[filled]) for column in columns]
 
@@ -126,7 +131,7 @@ def _is_waveform(values: np.ndarray) -> bool:
 
 
 def _fit_axes(axes: list[Column], must_be_even: bool) -> list[tuple[Column, Grid]]:
-    """The evenly spaced axes with their grids, the most telling first."""
+    """Fit a grid to each axis. Returns the evenly spaced axes with their grids, the most informative first."""
     grids, uneven = [], []
     for axis in axes:
         label = f"the column {axis.name!r}" if axis.name else "the column of times"
@@ -138,7 +143,7 @@ def _fit_axes(axes: list[Column], must_be_even: bool) -> list[tuple[Column, Grid
             uneven.append(f"{label} {_unevenness(axis.values)}")
     if must_be_even and uneven and not any(_rate(*pair) for pair in grids):
         raise ValueError(f"{uneven[0]}; to take the rows as consecutive, {PASS_FS}")
-    # Times before counters, and a mere row number, which is blind to gaps, last.
+    # Times come first, then counters that show gaps, and last the plain row numbers, which cannot show any.
     return sorted(grids, key=lambda pair: (0 if _rate(*pair) else 1 if len(pair[1].gaps) else 2, pair[1].jitter))
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from .decoding import field_text, number, optional, parsing
 from .names import standard_name
 from .packing import HEAD, inflate
-from .source import MAX_SAMPLES, Source
-from .strips import ONLY_MEDIANS, Lead, open_leads
+from .source import MAX_SAMPLES, ONLY_MEDIANS, Lead, Source, open_leads
 
 _WAVEFORM_CLASSES = b"1.2.840.10008.5.1.4.1.1.9."
 _DEFLATED = b"1.2.840.10008.1.2.1.99"

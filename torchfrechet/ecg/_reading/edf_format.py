@@ -97,7 +97,8 @@ def _read_signals(file: BinaryIO, count: int, encoding: str | None) -> list[_Sig
         raise ValueError("not a valid EDF file: it is cut short within its header")
     signals, offset = [], 0
     for texts in zip(*fields, strict=True):
-        label, _, unit, *ranges, _, samples, _ = (field_text(text, encoding) for text in texts)
+        label, unit = field_text(texts[0], encoding), field_text(texts[2], encoding)
+        *ranges, _, samples = (field_text(text, "ascii") for text in texts[3:9])
         length = number(samples, f"the number of samples of {label}")
         if length < 0 or length % 1:
             raise ValueError(f"the number of samples of {label} must be a whole number, got {length:g}")

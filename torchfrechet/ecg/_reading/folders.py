@@ -1,23 +1,30 @@
 """From a folder to the records in it."""
 
+import csv
 import errno
 import os
 import re
 import stat
 from collections import deque
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from .._result_files import is_result_table
 from .decoding import decode
-from .formats import SUFFIXES, TEXT, shows_recording
+from .formats import SUFFIXES, TEXT, is_text, shows_recording
+from .names import is_ecg
 from .packing import head_of
 from .paths import local_path, record_name, warn
-from .text_format import is_index, is_prose
+from .source import MAX_CHANNELS
+from .text_format import is_number
 from .wfdb_format import is_header, parts_of
 from .xml_formats import root_of
 
 _NOT_RECORDINGS = re.compile(r"readme.*|licen[cs]e|records|annotators|(sha\d+|md5)sums", re.IGNORECASE)
 _LIKE_RECORDINGS = {".dat", ".ecg", ".scp", ".mwf", ".gdf", ".atc", ".h5", ".hdf5"}  # suffixes that no reader claims
+# An index is recognised from its first rows: at least the first number of them, and at most the second.
+_MIN_ROWS, _MAX_ROWS = 10, 1000
 
 
 def find_records(folder: str | os.PathLike[str]) -> list[Path]:
@@ -47,7 +54,7 @@ def find_records(folder: str | os.PathLike[str]) -> list[Path]:
 
 
 def _walk(root: Path) -> tuple[set[Path], dict[Path, str]]:
-    """The files below `root` that are not hidden, and what else was met there, with its fault."""
+    """The files below `root` that are not hidden, and the paths that could not be searched, each with the reason."""
     files: set[Path] = set()
     faults: dict[Path, str] = {}
     seen: set[Path] = set()
@@ -94,11 +101,11 @@ def _is_recording(path: Path) -> bool:
     if suffix not in SUFFIXES:
         return False
     text = decode(head)
-    return not is_result_table(text) and not is_index(text) and not (suffix == ".txt" and is_prose(text))
+    return not is_result_table(text) and not _is_index(text) and not (suffix == ".txt" and _is_prose(text))
 
 
 def _why_unread(path: Path) -> str:
-    """Why a file that is named as a recording may be was not taken for one, or "" if it is plainly something else."""
+    """Why a file whose name suggests a recording was not taken for one. It is "" if the file needs no warning."""
     if (suffix := _suffix(path)) not in (".xml", "", *_LIKE_RECORDINGS):  # DICOM files often have no suffix
         return ""
     try:
@@ -110,3 +117,30 @@ def _why_unread(path: Path) -> str:
     if suffix == ".xml" and not root_of(decode(head)):
         return "the file is not XML"
     return "no WFDB header names it, and its first bytes show no format that is read" * (suffix in _LIKE_RECORDINGS)
+
+
+def _is_prose(text: str) -> bool:
+    """Whether a file that begins with `text` is mostly words, and so not even a damaged table."""
+    return is_text(text) and sum(map(str.isalpha, text)) > 3 * sum(map(str.isdigit, text))
+
+
+def _is_index(text: str) -> bool:
+    """Whether a table is a database's index, not a recording: it has no lead, and one column names its rows."""
+    lines = text.splitlines(keepends=True)[:-1] or [""]
+    with suppress(csv.Error):
+        names, *rows = islice(csv.reader(lines, delimiter=max(",;\t", key=lines[0].count)), _MAX_ROWS)
+        if len(rows) < _MIN_ROWS or len(names) > 2 * MAX_CHANNELS:  # leads may lie in rows
+            return False
+        columns = list(zip(*filter(None, rows), strict=False))
+        has_lead = any(
+            is_ecg(name) and not name.lower().endswith("id") and any(map(is_number, column))
+            for name, column in zip(names, columns, strict=False)
+        )
+        return not has_lead and any(map(_is_key, columns))
+    return False
+
+
+def _is_key(column: tuple[str, ...]) -> bool:
+    """Whether a column names its rows: every cell holds words, and nearly all the cells differ."""
+    has_words = all(re.search(r"[^\W\d_]", cell) and not is_number(cell.strip()) for cell in column)
+    return has_words and len(set(column)) > 0.9 * len(column) and not re.search(r"\d:\d", column[0])  # not a clock

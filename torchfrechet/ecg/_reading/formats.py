@@ -10,10 +10,11 @@ from .biopac_format import is_biopac, open_biopac
 from .decoding import decode
 from .dicom_format import is_dicom, is_waveform, open_dicom
 from .edf_format import is_edf, open_edf
-from .mat_format import is_mat, open_mat
+from .mat_elements import is_mat
+from .mat_format import open_mat
 from .npy_format import is_npy, open_npy
 from .source import Source
-from .text_format import is_text, open_text
+from .text_format import open_text
 from .wfdb_format import MAX_HEADER_BYTES, open_wfdb
 from .xml_formats import first_tag, open_aecg, open_muse, open_philips, root_of
 
@@ -23,12 +24,12 @@ class Format(NamedTuple):
 
     name: str
     open: Callable[[Path, float | None, str | None], Source]  # takes the file, and the user's `fs` and `encoding`
-    suffixes: tuple[str, ...]  # they find it in a folder, and name a file that is too damaged to match
+    suffixes: tuple[str, ...]  # used to search folders, and to say what a badly damaged file was meant to be
     max_bytes: float
 
 
-_MAPPED = math.inf  # such a file is never loaded whole
-_XML = 100_000_000  # a quarter of an hour of twelve leads takes a third of this
+_MAPPED = math.inf  # A file that is never loaded whole needs no limit on its size.
+_XML = 100_000_000  # bytes; a quarter of an hour of twelve leads takes a third of this
 WFDB = Format("a WFDB header", open_wfdb, (".hea",), MAX_HEADER_BYTES)
 TEXT = Format("text", open_text, (".csv", ".tsv", ".txt"), 2_000_000_000)
 _BY_FIRST_BYTES = {
@@ -45,7 +46,7 @@ _BY_XML_ROOT = {
 }
 SUFFIXES = {suffix: row for row in (*_BY_FIRST_BYTES.values(), WFDB, TEXT) for suffix in row.suffixes}
 
-# What we know and do not read: a pattern of the first bytes, what it is, and what to do
+# Formats that we recognise but do not read. A pattern of the first bytes gives the format's name and our advice.
 _EXPORT = "export it as EDF or CSV"
 _NAME_IT = ", or name its encoding with --encoding (encoding=)"
 _ARCHIVE = ("an archive", "unpack it")
@@ -101,5 +102,12 @@ def shows_recording(head: bytes) -> bool:
     return bool(_marked(head, text) or is_other_xml or any(re.match(pattern, head) for pattern in _UNREAD_ECG))
 
 
+def is_text(text: str) -> bool:
+    """Whether a file has no more control characters than a stray one, or the zeros that a power cut leaves."""
+    text = text.rstrip("\0")
+    return bool(text) and sum(map(text.count, "\0\1\2\3")) <= len(text) // 1000
+
+
 def _marked(head: bytes, text: str) -> Format | None:
+    """The format that a file's first bytes, or its XML root, mark it as."""
     return next((row for matches, row in _BY_FIRST_BYTES.items() if matches(head)), _BY_XML_ROOT.get(first_tag(text)))

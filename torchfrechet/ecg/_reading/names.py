@@ -22,7 +22,7 @@ _OTHER = re.compile(
     r")(?![a-z])"
 )
 _TEN_TWENTY = re.compile(r"(fp|af|f|fc|ft|cp|tp|p|po|o|t)(z|\d\d?)|cz")
-_BANK = 16  # electrodes that BioSemi and others name by one letter, at the least
+_BANK = 16  # BioSemi and others name scalp electrodes in banks of at least this many: A1 to A16, B1 to B16.
 
 
 def standard_name(name: str) -> str:
@@ -32,7 +32,7 @@ def standard_name(name: str) -> str:
 
 
 def short_name(name: str) -> str:
-    """What a lead's spellings share: `ECG Lead V 1` and `v1-Ref` are both `v1`."""
+    """Reduce a lead's name to what all its spellings share: `ECG Lead V 1` and `v1-Ref` both become `v1`."""
     name = _SUFFIX.sub("", _PREFIX.sub("", name.strip().casefold()))
     return standard_name(re.sub(r"[ _](?=\d|i+$|v\d)", "", name)).casefold()
 
@@ -48,7 +48,7 @@ def is_standard(name: str) -> bool:
 
 
 def is_ambiguous(name: str) -> bool:
-    """Whether `name` is that of a lead only among other leads."""
+    """Whether `name`, such as `X` or `C4`, means a lead only if it stands beside standard leads."""
     return bool(_AMBIGUOUS.fullmatch(short_name(name)))
 
 
@@ -63,12 +63,12 @@ def are_names(texts: Sequence[str]) -> bool:
 
 
 def merely_numbered(names: Collection[str]) -> set[str]:
-    """Those in a series that runs on past the leads' numbers, as BioSemi's `D1` to `D32` or R's `V1` to `V12`."""
+    """Names that only look like leads, since their series reaches 10: BioSemi's `D1` to `D32`, R's `V1` to `V12`."""
     return {name for name in names if (match := re.fullmatch(r"(\D\D?)\d+", name)) and f"{match[1]}10" in names}
 
 
 def on_scalp(names: Collection[str]) -> set[str]:
-    """The electrodes of an EEG, in the 10-20 system or in lettered banks. A few such names may be chance."""
+    """The names of scalp electrodes, in the 10-20 system or in lettered banks. One or two such names do not count."""
     sites = {name for name in names if _TEN_TWENTY.fullmatch(re.split(r"[-:.]", name.casefold())[0])}
     banks = {name for name in names if re.fullmatch(r"[A-H]\d+", name) and f"{name[0]}{_BANK}" in names}
     found = sites if len({name[0].casefold() for name in sites}) > 1 and len(sites) > 2 else set()

@@ -8,12 +8,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-HEAD = 2**16  # bytes that tell a file's format
+HEAD = 2**16  # A file's format is told from this many of its first bytes.
 _CHUNK = 2**20
-# Recordings pack to between a half and a twentieth. Only a small or flat one packs much further.
+# Recordings compress to between a half and a twentieth of their size. Only a small or flat one compresses much
+# further, so beyond a free allowance of bytes, a higher ratio is refused.
 _MAX_RATIO, _FREE_BYTES = 100, 50_000_000
 _MAX_ON_DISK = 20_000_000_000
-_DEFLATE_RATIO = 1032  # the most that the algorithm can reach
+_DEFLATE_RATIO = 1032  # the highest compression ratio that deflate can reach
 
 
 def is_gzip(path: Path) -> bool:
@@ -52,7 +53,7 @@ def unpacked(path: Path, limit: float, kind: str) -> Iterator[Path]:
         copy = Path(folder, "unpacked")
         with _gzip_errors(), _room_in(Path(folder).parent), path.open("rb") as packed, copy.open("wb") as out:
             packed.seek(-4, 2)
-            # The last bytes give a lower bound of the size, unless the file is cut short.
+            # gzip's last four bytes hold the unpacked size modulo 2³², so a huge file can be refused at once.
             if limit < (stated := int.from_bytes(packed.read(), "little")) <= _DEFLATE_RATIO * size:
                 check_size(stated, limit, f"{kind}, or the gzip file is cut short")
             packed.seek(0)

@@ -1,23 +1,26 @@
-"""What each format offers, and the steps from there to a record that all formats share."""
+"""Every format opens a file as a `Source`, and `load` reads the wanted leads and span from it as a `Record`."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .channels import Channel, channel_names, choose_channels, listed
+from .channels import Channel, channel_names, choose_channels, listed, screen
 from .record import Record
-from .screening import screen
 from .units import millivolts
 
 MAX_SAMPLES = 600_000_000  # over all leads: a day of 12 leads at 500 Hz fits
-MAX_CHANNELS = 64  # in a table or array, where more means that it is not one recording
+MAX_CHANNELS = 64  # A table or array with more columns than this is not one recording.
 MIN_FS, MAX_FS = 20.0, 100_000.0
 PASS_FS = "pass the sampling rate in Hz with --fs (fs=)"
 BLOCK = 2**19  # samples decoded at a time, which bounds the memory needed beyond the result
 _PASS_SPAN = "read a part with --start and --stop (start=, stop=)"
+ONLY_MEDIANS = "the file holds median beats, but no rhythm strip; export it again with the rhythm strip"
+# Einthoven's and Goldberger's laws: the weights of leads I and II
+_LIMB_LEADS = {"III": (-1, 1), "aVR": (-0.5, -0.5), "aVL": (1, -0.5), "aVF": (-0.5, 1)}
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Source:
 
 
 def in_turn(sources: Sequence[Source]) -> Source:
-    """One source of several recordings, each a strip."""
+    """Join recordings that were made one after another into one source, in which each is a strip of its own."""
     places = [(strip, i) for strip, source in enumerate(sources) for i in range(len(source.channels))]
 
     def fill(out: np.ndarray, chosen: list[int], first: int) -> None:
@@ -59,9 +62,9 @@ def is_mostly_gaps(missing: float, present: float) -> bool:
 
 
 def overlaps(pieces: Iterable[tuple[int, int]], first: int, count: int) -> Iterator[tuple[int, slice, slice]]:
-    """The pieces, each a start and a length, that reach into the `count` samples from `first` on.
+    """Find the pieces, each a start and a length, that overlap the span of `count` samples from `first` on.
 
-    Yields the index of each, and where the overlap lies in the piece and in those samples.
+    Yields each such piece's index, then the overlap as a slice of the piece and as a slice of the span.
     """
     for i, (start, length) in enumerate(pieces):
         begin, end = max(start, first), min(start + length, first + count)
@@ -105,3 +108,41 @@ def _read(source: Source, chosen: list[int], first: int, count: int) -> np.ndarr
             lead *= millivolts(source.channels[i].unit) or 1.0
             lead[np.isinf(lead)] = np.nan
     return signal
+
+
+class Lead(NamedTuple):
+    """A signal that was decoded whole. Leads with equal rate, length and `start`, which is any key, form a strip."""
+
+    name: str
+    unit: str
+    fs: float
+    values: np.ndarray
+    start: object = 0
+    coded: bool = False  # whether the format says that it is an ECG lead
+    default: bool = True  # False if it is read only by name
+
+
+def open_leads(leads: Sequence[Lead], warnings: Sequence[str] = ()) -> Source:
+    """Make a source of leads that are already decoded, with the longest strip first.
+
+    If that strip stores only I and II of the limb leads, the other four are computed for a user who names them.
+    """
+    strips: dict[object, int] = {}
+    leads = sorted(leads, key=lambda lead: (not lead.default, -len(lead.values) / lead.fs if lead.fs else 0))
+    channels = []
+    for name, unit, fs, values, start, coded, default in leads:
+        strip = strips.setdefault((start, fs, len(values)), len(strips))
+        channels.append(Channel(name, unit, fs, len(values), default=default, strip=strip, coded=coded))
+    terms = [{i: 1.0} for i in range(len(leads))]
+    stored = {channel.name: i for i, channel in enumerate(channels) if not channel.strip}
+    sizes = {stored[name]: millivolts(leads[stored[name]].unit) or 0 for name in ("I", "II") if name in stored}
+    for name, weights in _LIMB_LEADS.items():
+        if len(sizes) == 2 and all(sizes.values()) and name not in stored:
+            channels.append(channels[stored["I"]]._replace(name=name, unit="mV", default=False))
+            terms.append({i: size * weight for (i, size), weight in zip(sizes.items(), weights, strict=True)})
+
+    def fill(out: np.ndarray, chosen: list[int], first: int) -> None:
+        for lead, i in zip(out, chosen, strict=True):
+            lead[:] = sum(weight * leads[j].values[first : first + len(lead)] for j, weight in terms[i].items())
+
+    return Source(channels, fill, list(warnings))

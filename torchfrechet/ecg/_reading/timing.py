@@ -1,10 +1,14 @@
-"""Fit an even grid to time stamps that may be rounded, jittered or interrupted."""
+"""Fit an even grid to time stamps that may be rounded, jittered or interrupted.
+
+A stamp's *delay* is how late it is, in samples, against a grid without gaps. Jitter raises the delay for a moment, and
+lost samples raise it for good. A clock is *coarse* if several rows share a stamp, and each change of it is a *tick*.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-_WINDOW = 128  # stamps; a delay that is made up within so many is jitter, not a gap
+_WINDOW = 128  # A delay that is made up within this many stamps is jitter, not a gap.
 
 
 class Grid(NamedTuple):
@@ -13,12 +17,12 @@ class Grid(NamedTuple):
     step: float
     gaps: np.ndarray
     missing: np.ndarray
-    precision: float  # relative, of the step
+    precision: float  # the relative uncertainty of `step`
     jitter: float  # the largest error of an interval over a few rows, in steps
 
 
 def fit_grid(stamps: np.ndarray) -> Grid | None:
-    """The grid of a table with one of `stamps` in each row (NaN where it has none), or None if they are uneven."""
+    """Fit a grid to the rows' `stamps`, which are NaN where a row has none. Returns None if they are uneven."""
     rows = np.flatnonzero(np.isfinite(stamps))
     times = stamps[rows].astype(float)
     times -= times[:1]
@@ -26,7 +30,7 @@ def fit_grid(stamps: np.ndarray) -> Grid | None:
     changes = np.flatnonzero(np.diff(times)) + 1
     coarse = len(changes) < 0.99 * (len(times) - 1)
     if coarse:
-        # The first stamp began before the first row, and is kept only to show a gap that follows it.
+        # The first tick began before the first row, so its stamp is kept only if a gap follows it.
         jumps = np.diff(times)[changes - 1]
         kept = np.append(0, changes) if len(jumps) and jumps[0] > 2.5 * np.median(jumps) else changes
         rows, times = rows[kept], times[kept]
@@ -71,7 +75,7 @@ def _fit(rows: np.ndarray, times: np.ndarray, step: float, coarse: bool) -> Grid
 
 
 def _lasting_rise(delay: np.ndarray) -> np.ndarray:
-    """Between each two stamps, by how much all the delays that follow exceed all those before."""
+    """At each step between stamps, the least delay in the window after it minus the greatest in the window before."""
     from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
     before = maximum_filter1d(delay, _WINDOW, mode="nearest", origin=(_WINDOW - 1) // 2)
@@ -81,7 +85,8 @@ def _lasting_rise(delay: np.ndarray) -> np.ndarray:
 
 def _find_gaps(rows: np.ndarray, delay: np.ndarray, coarse: bool) -> np.ndarray:
     """The stamps that follow a gap. `delay` is how late each is against an unbroken grid, in steps."""
-    # A clock that loses a digit as it grows (999.999, then 1000.01) slips by half of its new tick.
+    # Times printed to a fixed number of digits get coarser as they grow (999.999, then 1000.01). That shifts them by
+    # half of the new tick, which is no gap.
     tick = np.diff(rows, append=rows[-1] + 1)[1:]
     slip = 0.5 * (np.maximum(tick, np.roll(tick, -1)) - 1)
     gaps = np.flatnonzero(_lasting_rise(delay) > 0.25 + slip) + 1

@@ -1,6 +1,6 @@
-"""Tables in text files."""
+"""Tables in text files. `layout.py` finds the table, `preamble.py` reads the lines above it, and `rows.py` its rows."""
 
-from .content import is_index, is_prose, is_text
+from .cells import is_number
 from .table import open_text
 
-__all__ = ["is_index", "is_prose", "is_text", "open_text"]
+__all__ = ["is_number", "open_text"]

@@ -7,8 +7,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-_MISSING = re.compile(r"|-?nan|[-+]?inf|n/?a|null|none|--?|#n/?[av]|#[a-z/0]+[!?]", re.IGNORECASE)
-# Also forms such as (1.5), 1.5- and 1.5 mV, so that their column is refused rather than skipped as text.
+_MISSING = re.compile(r"|-?nan|[-+]?inf|n/?a|<na>|null|none|--?|#n/?[av]|#[a-z/0]+[!?]", re.IGNORECASE)
+# This also matches forms that we do not convert, such as (1.5), 1.5- and 1.5 mV, so that their column is refused
+# rather than skipped as text.
 _NUMBER = re.compile(r"[-+−(]?(\d+([.,'’\xa0\u202f]\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+)?([-)]| ?[mµμu]?[Vs])?")
 _HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _DATE = re.compile(r"\d\d?\.\d\d?\.\d\d(\d\d)?")
@@ -48,7 +49,8 @@ def decimal_marks(columns: Sequence[Sequence[str]]) -> list[str]:
     for i, cells in enumerate(columns):
         grouped = [cell for cell in cells if _GROUPED.fullmatch(cell)] if not marks[i] else []
         if grouped:
-            # 1.002 may be 1002 beside 998, or beside a column with decimal commas. Beside both, it is.
+            # Two signs suggest that 1.002 means 1002: values such as 998 in its column, and decimal commas in another
+            # column. With both it does, with neither it does not, and with one alone the table is ambiguous.
             mark = grouped[0][-4]
             near = any(re.fullmatch(r"-?[5-9]\d\d", cell) for cell in cells) and any(len(c) < 7 for c in grouped)
             if near != (_OTHER_MARK[mark] in certain):

@@ -73,7 +73,7 @@ def find_layout(lines: list[str], delimiter: str) -> Layout:
 
 
 def _body(lines: list[str]) -> list[str]:
-    """Lines that are likely to be in the table: the last of those with a digit."""
+    """A sample of the table's rows: the last of the lines that hold a digit, which lie below any header."""
     lines = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
     return lines[len(lines) // 3 :][-_SAMPLE:]
 
@@ -150,7 +150,7 @@ def _is_decimal_comma(lines: list[str], body: list[str]) -> bool:
         return False
     if any(re.fullmatch("[-−]0", whole) or re.match(r"0\d|.*[eE]", fraction or "") for whole, fraction in pairs):
         return True
-    # Among so many fractions of several digits, one would begin with a zero.
+    # If these were decimals, at least one of so many would begin with a zero.
     if sum(len(fraction) > 1 for fraction in fractions) > 100:
         return False
     first = next(i for i, line in enumerate(lines) if re.fullmatch(r"[-+−\d.,]*\d", line.strip()))

@@ -38,8 +38,8 @@ _LIST = re.compile(
     r"|units?)\s*(?::=|[:=])\s*(?P<list>.*\S)\s*",
     re.IGNORECASE,
 )
-# Devices write their headers in the code page of their country. Unless the user names it, it is read as Western
-# European, so the words that decide the rate, the unit and the lead are also known by their garbled spellings.
+# Devices write their headers in the code page of their country. Unless the user names it, the header is read as
+# Windows-1252, so we also know the words for the rate, the unit and the lead by their spellings in that encoding.
 _LOCAL_WORDS = {
     "gb18030": "赫兹 赫茲 采样 取样 速率 频率 率 滤波 单位 微伏 毫伏 μV 心电 导联 第",
     "cp950": "赫茲 採樣 取樣 速率 頻率 率 濾波 單位 微伏 毫伏 μV 心電 導聯 導程 第",
@@ -127,7 +127,7 @@ def column_labels(lines: list[str], layout: Layout) -> tuple[list[tuple[str, str
             rows.append(cells)
     units = lists.get(False, [])
     if any(re.match(r"\W*(adc )?(gain|scale)", line, re.IGNORECASE) for line in lines):
-        unit, units = "", []  # those of the values once they are scaled
+        unit, units = "", []  # the units describe the values after scaling, not as they are stored
 
     if rows and _is_units_row(rows[-1], under_leads=len(rows) > 1 and any(map(is_ecg, rows[-2]))):
         units = rows.pop()
@@ -150,7 +150,7 @@ def _repeated_names(lines: list[str], width: int) -> list[str]:
 
 
 def _items(text: str, width: int) -> list[str]:
-    """A word for each column from a list such as `Labels:= ECG EDA`, which may pass over the first. Else none."""
+    """Split a list such as `Labels:= ECG EDA` into an item for each column, or []. It may omit the first column."""
     parted = [item.strip(" '\"[]") for item in re.split(r"[\t,;]", text.rstrip(",;"))]
     for items in (parted, text.split()):
         if len(items) == width and not any(map(is_number, items)):

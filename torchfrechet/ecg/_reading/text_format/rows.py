@@ -7,17 +7,14 @@ clock times or numbers with thousands separators, is converted cell by cell, so 
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice, zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..source import MAX_CHANNELS
 from .cells import decimal_marks, is_number, to_number, to_seconds, trim
 from .layout import MAX_CELLS, Layout, cells_of, is_comment, split
-
-if TYPE_CHECKING:
-    from pandas import DataFrame, Series
 
 LINES = 20_000  # Lines are parsed in blocks of this many, and the first block decides the layout.
 _HEADING = re.compile(r"\n[#%/ \t\"']*([^\W\d_][^\d:=,;\t\n]*)")  # the words with which a header's line begins
@@ -28,8 +25,8 @@ _MAX_SPACING = 3  # Up to this many empty rows together are only spacing. More a
 def read_rows(head: list[str], rest: Iterator[str], layout: Layout, preamble: list[str]) -> np.ndarray:
     """The table's values, `(len(layout.kinds), rows)`. A footer is dropped, and any other stray text is an error."""
     rows = (cells_of(line, layout.delimiter) for line in head if not is_comment(line))
-    columns = dict(enumerate(islice(zip_longest(*rows, fillvalue=""), layout.width)))
-    marks = dict(zip(layout.kinds, decimal_marks([columns.get(i, ()) for i in layout.kinds]), strict=True))
+    cells = dict(enumerate(islice(zip_longest(*rows, fillvalue=""), layout.width)))
+    marks = dict(zip(layout.kinds, decimal_marks([cells.get(i, ()) for i in layout.kinds]), strict=True))
     headings = set(_HEADING.findall("".join(["\n", *preamble])))
 
     blocks: list[np.ndarray] = []
@@ -38,9 +35,9 @@ def read_rows(head: list[str], rest: Iterator[str], layout: Layout, preamble: li
     for lines in chain([head], iter(lambda: list(islice(rest, LINES)), [])):
         offset = sum(map(len, blanks))
         _refuse_repeated_header(lines, headings, layout.start + offset + 1)
-        lines = _without_asides(lines, layout.delimiter)
-        table = _read_block(lines, layout, marks, layout.start + offset + 1)
-        parsed = [_parse(table[i], kind, marks[i]) for i, kind in layout.kinds.items()]
+        lines = _cleaned(lines, layout.delimiter)
+        columns = _read_columns(lines, layout, marks, layout.start + offset + 1)
+        parsed = [_parse(*column) for column in zip(columns, layout.kinds.values(), marks.values(), strict=True)]
         blocks.append(np.array([values for values, _ in parsed]))
         for _, bad in reversed(parsed):
             faults |= {offset + row: cell for row, cell in bad.items()}
@@ -75,7 +72,7 @@ def _refuse_repeated_header(lines: list[str], headings: set[str], first_line: in
         )
 
 
-def _without_asides(lines: list[str], delimiter: str) -> list[str]:
+def _cleaned(lines: list[str], delimiter: str) -> list[str]:
     """`lines` without trailing delimiters. Comments are blanked, and so is a last line that a logger did not finish."""
     rows = ["" if is_comment(line) else line.rstrip(f"{delimiter} \n") for line in lines]
     if not lines[-1].endswith("\n"):
@@ -85,51 +82,55 @@ def _without_asides(lines: list[str], delimiter: str) -> list[str]:
     return rows
 
 
-def _read_block(rows: list[str], layout: Layout, marks: dict[int, str], first_line: int) -> "DataFrame":
-    """A table with a row for each of `rows`, and columns numbered from 0. `marks` are the columns' decimal marks."""
-    import pandas as pd
-
+def _check_widths(rows: list[str], layout: Layout, first_line: int) -> int:
+    """Refuse a row that holds more numbers than the table has columns. Returns how many cells any row may have."""
     delimiter = layout.delimiter
     counts = [len(row.split()) if delimiter == " " else row.count(delimiter) + 1 for row in rows]
-    if (width := max(*counts, max(layout.kinds) + 1)) > MAX_CELLS:  # pandas would pad every row to that width
-        raise ValueError(f"{width:,} columns are past the limit of {MAX_CHANNELS}")
+    if (most := max(*counts, max(layout.kinds) + 1)) > MAX_CELLS:  # pandas would pad every row to that width
+        raise ValueError(f"{most:,} columns are past the limit of {MAX_CHANNELS}")
+    for row in np.flatnonzero(np.array(counts) > layout.width):
+        cells = cells_of(rows[row], delimiter)
+        if any(map(is_number, cells[layout.width :])) and is_number(cells[0]):
+            raise ValueError(f"line {first_line + row} has {len(cells)} cells, but the table has {layout.width}")
+    return most
 
+
+def _read_columns(rows: list[str], layout: Layout, marks: dict[int, str], first_line: int) -> list[np.ndarray]:
+    """The columns of values, as numbers or else as text. `marks` holds the decimal mark of each."""
+    import pandas as pd
+
+    width = _check_widths(rows, layout, first_line)
     # Before 3.1, pandas rounds long numbers unless told not to, and runs out of room for a line that has fewer
     # characters than the table has columns, which the indent prevents. All versions would end a cell at a NUL.
-    exact = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
+    exact = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
     indent = " " * width
     text = (indent + f"\n{indent}".join(rows) + "\n").replace("\0", "\ufffd")
-    decimal = "," if "," in marks.values() and delimiter != "," else "."
-    try:
+    decimal = "," if "," in marks.values() and layout.delimiter != "," else "."
+    as_text = [i for i, kind in layout.kinds.items() if kind == "clock" or marks[i] not in (decimal, "")]
+    with suppress(pd.errors.ParserError):
         table = pd.read_csv(
             io.StringIO(text),
-            sep=delimiter,
+            sep=layout.delimiter,
             names=range(width),
-            dtype={i: str for i, kind in layout.kinds.items() if kind == "clock" or marks[i] not in (decimal, "")},
+            converters=dict.fromkeys(as_text, str),  # `dtype` would change the warning filters, which threads share
             decimal=decimal,
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
             **exact,
         )
-    except pd.errors.ParserError:
-        table = pd.DataFrame()
-    if len(table) < len(rows):
-        row = next((row for row, line in enumerate(rows) if line.count('"') % 2), 0)
-        raise ValueError(f"line {first_line + row}: a quote is left open")
-    for row in np.flatnonzero(table.iloc[:, layout.width :].notna().any(axis=1)):
-        cells = cells_of(rows[row], delimiter)
-        if any(map(is_number, cells[layout.width :])) and is_number(cells[0]):
-            raise ValueError(f"line {first_line + row} has {len(cells)} cells, but the table has {layout.width}")
-    return table
+        if len(table) == len(rows):
+            return [np.asarray(table[i].array) for i in layout.kinds]
+    row = next((row for row, line in enumerate(rows) if line.count('"') % 2), 0)
+    raise ValueError(f"line {first_line + row}: a quote is left open")
 
 
-def _parse(cells: "Series", kind: str, decimal: str) -> tuple[np.ndarray, dict[int, str]]:
+def _parse(cells: np.ndarray, kind: str, decimal: str) -> tuple[np.ndarray, dict[int, str]]:
     """The value of each cell, and the text of those that have none, by row."""
     if cells.dtype.kind in "iuf":
-        return cells.to_numpy(float), {}
+        return cells.astype(float), {}
     values, bad = np.full(len(cells), np.nan), {}
-    for row, cell in cells.dropna().astype(str).items():
+    for row, cell in enumerate(map(str, cells)):
         try:
             values[row] = to_seconds(cell) if kind == "clock" else to_number(cell, decimal)
         except ValueError:

@@ -1,4 +1,4 @@
-"""Tables in text files."""
+"""Open a text table: find its layout, read its header and rows, and hand its columns to `open_columns`."""
 
 import csv
 from itertools import islice
@@ -58,7 +58,7 @@ def open_text(path: Path, fs: float | None, encoding: str | None) -> Source:
 
 
 def _count_in_first_row(values: np.ndarray) -> int:
-    """The number of rows, if the first one gives each channel's count of samples, and otherwise 0."""
+    """AcqKnowledge writes each channel's count of samples as the first row. Returns that count, or 0 if it is data."""
     counts, rest = values[:, 0][np.isfinite(values[:, 0])], values[:, 1:]
     if not len(counts) or not rest.size or (counts % 1).any() or counts.min() < 1:
         return 0
@@ -68,7 +68,7 @@ def _count_in_first_row(values: np.ndarray) -> int:
 
 
 def _add_sparse_columns(layout: Layout, labels: list[tuple[str, str]]) -> Layout:
-    """Add the columns that seem empty: a lead may be off for minutes, and a column of events may hold anything."""
+    """Add the named columns that are empty in the first lines, since a lead may be off for minutes."""
     kinds = dict(layout.kinds)
     for i, (name, unit) in enumerate(labels[:MAX_CHANNELS]):
         if i not in kinds and i not in layout.text:

@@ -7,8 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
-from ..source import MAX_CHANNELS, PASS_FS, Source, agree
-from ..strips import Lead, open_leads
+from ..source import MAX_CHANNELS, PASS_FS, Lead, Source, agree, open_leads
 from ..units import split_unit
 from .cells import is_number, to_number
 from .layout import MAX_CELLS, cells_of, find_delimiter, is_comment

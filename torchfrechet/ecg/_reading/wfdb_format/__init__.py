@@ -6,7 +6,7 @@ annotation files. `samples.py` says why it does not decode the samples either.
 
 from .annotations import BEAT_SYMBOLS, read_annotations, read_peaks, read_rhythms
 from .header import MAX_HEADER_BYTES, is_header, parts_of
-from .segments import open_wfdb
+from .signals import open_wfdb
 
 __all__ = [
     "BEAT_SYMBOLS",

@@ -1,4 +1,4 @@
-"""The XML files of electrocardiographs: a file for each schema, above one hardened parser."""
+"""The XML files of electrocardiographs: a module for each schema, and one safe parser that they share."""
 
 from .aecg import open_aecg
 from .document import first_tag, root_of

@@ -10,8 +10,7 @@ import numpy as np
 
 from ..decoding import number
 from ..names import standard_name
-from ..source import Source
-from ..strips import ONLY_MEDIANS, Lead, open_leads
+from ..source import ONLY_MEDIANS, Lead, Source, open_leads
 from ..units import millivolts, seconds
 from .document import parse
 

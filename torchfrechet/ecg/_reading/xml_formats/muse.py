@@ -8,8 +8,7 @@ import numpy as np
 
 from ..decoding import number
 from ..names import standard_name
-from ..source import Source
-from ..strips import ONLY_MEDIANS, Lead, open_leads
+from ..source import ONLY_MEDIANS, Lead, Source, open_leads
 from .document import from_base64, parse
 
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..decoding import number, optional, parsing
 from ..names import standard_name
-from ..source import Source
-from ..strips import Lead, open_leads
+from ..source import Lead, Source, open_leads
 from .document import from_base64, parse
 
 _KIND = "Philips XML"
@@ -74,7 +73,7 @@ def _plain(text: str, storage: str, signed: bool, count: int, length: int) -> np
 
 
 def _decompress(data: bytes, count: int, length: int) -> np.ndarray:
-    """`(count, length)`. The chunks are walked here, since sierraecg believes their sizes and may loop on one."""
+    """Decode XLI to `(count, length)`. We walk the chunks, since sierraecg trusts their sizes and may never return."""
     lzw, xli = optional("sierraecg.lzw", _KIND), optional("sierraecg.xli", _KIND)
     leads, at = [], 0
     with parsing(f"{_KIND} file"):
@@ -91,7 +90,7 @@ def _decompress(data: bytes, count: int, length: int) -> np.ndarray:
 
 
 def _summed(codes: np.ndarray, start: int) -> np.ndarray:
-    """A lead from two samples and its second differences. Under NumPy 1, sierraecg would let a damaged one wrap."""
+    """A lead from two samples and its second differences. Under NumPy 1, sierraecg would overflow silently."""
     slopes = np.cumsum(np.r_[codes[1] - codes[0], -start, _BIAS - codes[2:-1]])
     samples = np.cumsum(np.r_[codes[0], slopes])[: len(codes)]
     if (samples != samples.astype(np.int16)).any():

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..channels import PASS_LEADS
-from ..columns import Column, Rates, as_rows, is_axis, open_columns
-from ..names import are_names, is_ecg, is_other
-from ..source import MAX_CHANNELS, Source, in_turn
-from ..units import seconds, split_unit
-from .elements import read_variables
+from .channels import PASS_LEADS
+from .columns import Column, Rates, as_rows, is_axis, open_columns
+from .mat_elements import read_variables
+from .names import are_names, is_ecg, is_other
+from .source import MAX_CHANNELS, Source, in_turn
+from .units import seconds, split_unit
 
 _RATE = re.compile(r"(e[ck]g_?)?(f_?s|sr|s_?rate|s_?freq|fsamp(le)?|samp\w*(rate|freq)\w*)(_?(e[ck]g|hz))?")
 _VAGUE_RATE = re.compile(r"(e[ck]g_?)?(s_?f|freq(uency)?|rate|hz)(_?(e[ck]g|hz))?")
@@ -81,7 +81,7 @@ def _open(chosen: list[str], arrays: _Arrays, texts: _Texts, fs: float | None, r
 
 
 def _members(names: list[str]) -> list[list[str]]:
-    """`names` by their place in a cell or an array of structs. What lies outside those belongs to every member."""
+    """Group `names` by their index in a cell or an array of structs. A name without an index joins every group."""
     members = defaultdict(list)
     for name in names:
         members["".join(_MEMBER.findall(name))].append(name)
@@ -90,7 +90,7 @@ def _members(names: list[str]) -> list[list[str]]:
 
 
 def _are_trials(members: list[list[str]], arrays: _Arrays, texts: _Texts) -> bool:
-    """Whether members are recordings of their own, and not a lead each."""
+    """Whether each element of a cell or an array of structs is a recording of its own, rather than one lead."""
     vectors = [Column(_field(name), "", row) for name in members[0] for row in as_rows(arrays[name])]
     signals = sum(not is_axis(vector) for vector in vectors)
     if signals == 1 and _names(texts, len(members)):
@@ -114,6 +114,7 @@ def _choose(arrays: _Arrays) -> tuple[list[str], list[str]]:
         raise ValueError("the file holds no array of real numbers; save a table or an object as a plain matrix")
 
     def rank(name: str) -> int:
+        """How likely a variable is to be the ECG, from 0 (too short) to 4 (named like a lead)."""
         if lengths[name] < _MIN_LENGTH:
             return 0
         vector = Column(_field(name), "", arrays[name].ravel("K"))
@@ -138,7 +139,7 @@ def _label(name: str, array: np.ndarray, variables: int) -> tuple[str, str]:
 
 
 def _names(texts: _Texts, count: int) -> list[str]:
-    """The names of `count` channels, from a variable that is called so or else whose texts show it. Else none."""
+    """Names for `count` channels, from a variable such as `labels` or any list that reads like them; or []."""
     lists = (
         rows if len(rows) > 1 else re.split(r"\s*[,;]\s*", rows[0])
         for key, rows in texts.items()
@@ -162,7 +163,7 @@ def _find_rates(arrays: _Arrays, texts: _Texts, chosen: list[str]) -> Rates:
         if not 0 < array.size <= MAX_CHANNELS or is_other(owner):
             continue
         values = [float(value) for value in np.unique(array).tolist() if 0 < value < np.inf]
-        # The fields of any other struct describe that, such as a filter or a stimulus.
+        # A rate counts at the top level, in a header or beside the signal. Elsewhere it may be a filter's or a video's.
         is_near = not owner or _HEADER.search(_field(owner)) or any(one.startswith(f"{owner}.") for one in chosen)
         if _RATE.fullmatch(key):
             (stated if is_near else guessed).extend(values)

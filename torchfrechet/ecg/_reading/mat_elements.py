@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..packing import check_ratio, inflate
+from .packing import check_ratio, inflate
 
 Variable = tuple[str, np.ndarray | list[str]]  # a name such as "rec.leads{2}", and real numbers or rows of text
 
@@ -122,7 +122,7 @@ class _Reader:
         if (kind := flags & 0xFF) not in (_CELL, _STRUCT, _CHAR, *_NUMBERS) or flags & _COMPLEX_OR_LOGICAL:
             return
         shape = [int(length) for length in self._numbers(*parts[1])[:32]]
-        if not (name := name or _name(parts[2][1])):  # the workspace of the file's objects has none
+        if not (name := name or _name(parts[2][1])):  # the unnamed element holds the data of MATLAB's objects
             return
         if kind == _CELL:
             for i, (_, body) in enumerate(parts[3:], 1):
