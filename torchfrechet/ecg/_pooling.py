@@ -28,7 +28,9 @@ def reduced_shape(beats: Beats) -> tuple[int, int]:
     """The channels and length of the curves on which this record's warps are found."""
     count, leads, length = beats.curves.shape
     wanted = (_LONG_RATE if count > _LONG else _RATE) * length / (beats.fs * beats.time_scale)
-    return min(leads, _COMPONENTS), min(length, _LENGTH_STEP * math.ceil(wanted / _LENGTH_STEP))
+    # A record of low sampling rate gives up under a seventh of its samples, so that it can share a batch too.
+    step = next((step for step in (16, 8) if length >= 6 * step), 1)
+    return min(leads, _COMPONENTS), min(length // step * step, _LENGTH_STEP * math.ceil(wanted / _LENGTH_STEP))
 
 
 def reduced(curves: np.ndarray, channels: int, length: int) -> np.ndarray:
