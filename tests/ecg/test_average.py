@@ -5,6 +5,7 @@ from torchfrechet import TranslationWarp, ecg, frechet_mean
 from torchfrechet.ecg import _solving
 from torchfrechet.ecg._average import solve_beats
 from torchfrechet.ecg._beats import cut_beats
+from torchfrechet.ecg._pooling import reduced_shape
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +101,7 @@ def test_a_group_too_large_for_a_batch_is_pooled_from_parts(synthetic, monkeypat
     whole = ecg.average_beats(signal, 100)
     batches, solve = [], _solving.find_warps
     monkeypatch.setattr(_solving, "find_warps", lambda x, *rest: batches.append(len(x)) or solve(x, *rest))
-    monkeypatch.setattr(_solving, "_BATCH", 45 * len(whole.time))
+    monkeypatch.setattr(_solving, "_BATCH", 45 * reduced_shape(cut_beats(signal, 100))[1])
     pooled = ecg.average_beats(signal, 100)
     assert max(batches) <= 45 < sum(batches) == whole.counts[0]
     np.testing.assert_allclose(pooled.means, whole.means, atol=0.01)

@@ -128,7 +128,9 @@ class Pool:
         self.timing_covariance[group[members[0]]] += moves.T @ share @ moves
 
     def average(self) -> AlignedBeats:
-        beats, support = self.beats, self.support.astype(np.int64)
+        # One beat's warp may reach into a stretch that is masked in all the beats, but one beat makes no mean.
+        stray = (self.support == 1) & (self.plain_support == 0)
+        beats, support = self.beats, np.where(stray, 0, self.support).astype(np.int64)
         means = self.scales * self.total / np.where(support > 0, support, np.nan)
         euclidean = self.scales * self.plain_total / np.where(self.plain_support > 0, self.plain_support, np.nan)
         counts, index = np.unique(support, return_inverse=True)
