@@ -49,12 +49,12 @@ def main() -> None:
             result, weights = register(curves, templates), np.gradient(templates, axis=1) ** 2
             found = result.positions.numpy(), np.stack(list(map(by_dtw, curves, templates)))
             errors = np.stack([np.average(np.abs(one - true), 1, weights) for one in found])
-            rows[name].append(np.vstack([errors * (len(time) - 1), errors > LOST, result.misaligned]))
-    print("| Condition | Pairs | Median error: ours, DTW's | Lost: ours, DTW's | Marked `misaligned`: lost, others |")
+            rows[name].append(np.vstack([errors * (len(time) - 1), errors > LOST]))
+    print("| Condition | Pairs | Median error: ours, DTW's | Lost: ours, DTW's |")
     for name, parts in rows.items():
-        ours, theirs, lost, their_lost, marked = np.hstack(parts)
+        ours, theirs, lost, their_lost = np.hstack(parts)
         errors, losses = f"{np.median(ours):.2f}, {np.median(theirs):.2f}", f"{lost.sum():.0f}, {their_lost.sum():.0f}"
-        print(f"| {name} | {len(ours)} | {errors} | {losses} | {marked @ lost:.0f}, {marked @ (1 - lost):.0f} |")
+        print(f"| {name} | {len(ours)} | {errors} | {losses} |")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@ import warnings
 import pytest
 import torch
 
-from torchfrechet import AlignmentWarning, DiffeomorphicWarp, frechet_mean, register
+from torchfrechet import AlignmentWarning, DiffeomorphicWarp, TranslationWarp, frechet_mean, register
 
 TIME = torch.linspace(0, 1, 160)
 STRANGERS = {
@@ -53,3 +53,45 @@ def test_a_flat_curve_gets_the_identity_and_moves_no_other(level, beats):
     torch.testing.assert_close(result.positions[-1], TIME)
     torch.testing.assert_close(result.positions[:-1], frechet_mean(curves).positions, atol=1e-4, rtol=0)
     assert result.landmark_error([0.5])[-1].isnan()
+
+
+def features(channels, length=400):
+    """Smooth noise, whose waves are about ten samples wide."""
+    taps = torch.exp(-0.5 * (torch.arange(-12, 13) / 4) ** 2)
+    return torch.nn.functional.conv1d(torch.randn(channels, 1, length + 24), taps[None, None] / taps.norm())[:, 0]
+
+
+def test_a_right_warp_is_not_marked_though_half_of_each_curve_is_its_own():
+    shared, warp = features(12), DiffeomorphicWarp(4, integrator="fast")
+    theta = 0.04 * torch.randn(4, 4)
+    result = register(warp(torch.stack([shared + features(12) for _ in theta]), theta), shared + features(12))
+    assert (result.positions - warp.map_points(result.time, -theta)).abs().mean() < 0.005
+    assert result.residuals.min() > 1 and not result.misaligned.any()
+
+
+def test_a_curve_with_content_of_its_own_is_not_marked_among_alike_ones():
+    curves = features(12) + 0.1 * torch.randn(8, 12, 400)
+    curves[0] += features(12)
+    result = frechet_mean(curves)
+    assert result.residuals[0] > 4 * result.residuals[1:].max() and not result.misaligned.any()
+
+
+@pytest.mark.parametrize("channels", [1, 12])
+def test_a_warp_that_is_wrong_over_a_third_of_the_window_is_marked(channels):
+    template = features(channels)
+    curves = torch.stack([template, torch.cat([template[:, :270], template[:, 250:-20]], 1)])
+    with pytest.warns(AlignmentWarning, match="1 of 2"):  # a shift cannot follow the jump
+        result = register(curves + 0.1 * torch.randn_like(curves), template, warp=TranslationWarp(periodic=False))
+    assert result.misaligned.tolist() == [False, True]
+
+
+def test_channels_that_repeat_one_another_give_unrelated_curves_no_more_evidence():
+    curves, template = features(4)[:, None].expand(-1, 12, -1), features(1).expand(12, -1)
+    with pytest.warns(AlignmentWarning, match="4 of 4"):
+        register(curves, template)
+
+
+def test_register_does_not_take_strong_noise_for_a_wrong_warp(beats):
+    truth = beats(n_curves=200, noise=0.2)
+    with warnings.catch_warnings(action="ignore", category=AlignmentWarning):
+        assert register(truth.curves, truth.mean).misaligned.sum() < 4
