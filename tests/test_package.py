@@ -39,6 +39,7 @@ def python(code, **environment):
 
 def test_importing_loads_nothing_heavy_and_prints_nothing():
     heavy = {"numba", "scipy", "matplotlib", "lightning", "wfdb", "pywt", "torchdiffeq", "torch._dynamo"}
+    heavy |= {"pandas", "chardet", "torchmetrics"}
     assert python(f"import sys, torchfrechet; print({heavy} & set(sys.modules))") == "set()\n"
 
 

@@ -293,6 +293,13 @@ def test_one_endless_line_among_the_rows_is_refused_before_the_others_are_padded
     refused(tmp_path / "ecg.csv", "50,000 columns", fs=250)
 
 
+@pytest.mark.parametrize("delimiter", ", \t")
+@pytest.mark.parametrize("tail", ["\n", "\n\n\n", "# done", "End of export"])
+def test_the_last_block_may_hold_no_values(read, monkeypatch, delimiter, tail):
+    monkeypatch.setattr("torchfrechet.ecg._reading.text_format.table.LINES", len(ECG) + 1)
+    assert_array_equal(read(TABLE.replace(",", delimiter) + tail).signal, [ECG])
+
+
 def test_a_table_longer_than_one_block_is_read_whole_and_its_lines_are_counted(read):
     text = rows("{}", np.tile(ECG, 40))
     assert_array_equal(read(text, fs=250).signal, [np.tile(ECG, 40)])

@@ -1,4 +1,7 @@
-"""What the formats share in turning bytes into text and numbers."""
+"""What the formats share in turning bytes into text and numbers.
+
+chardet chooses the encoding. charset-normalizer, held to the same encodings, takes some valid UTF-8 for Windows-1252.
+"""
 
 import importlib
 import math
