@@ -17,7 +17,7 @@ PACKAGE = ROOT / "torchfrechet"
 LEVELS = [
     {"_archive", "_checks", "_derivatives", "_version"},
     {"warps"},
-    {"loss", "optim", "smoothing", "simulate", "_padding", "_resampling"},
+    {"loss", "optim", "smoothing", "simulate", "_curves", "_input", "_padding", "_resampling"},
     {"_pairs"},
     {"_core"},
     {"averaging"},

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import Array, as_mask, as_tensor, at_least_float32, has_values, with_channels
-from .warps import Sampling, Warp, as_theta, fill_gaps, sample_positions, take, within
+from ._checks import Array, has_values
+from ._curves import CurveSet, read_padded_mask
+from ._input import as_curve_set
+from .warps import Sampling, Warp, as_theta, sample_positions, take, within
 
 
 class Padded(NamedTuple):
@@ -27,41 +29,25 @@ class Padded(NamedTuple):
 
 def as_padded(curves: Tensor, lengths: Array | None, mask: Array | None, *, finite: bool = True) -> Padded:
     """Check a padded batch. Without `lengths`, a window runs from its curve's first observed sample to its last."""
+    (values, counts, observed), _ = as_curve_set(curves, mask, lengths, finite=finite)
     width, starts = curves.shape[-1], None
-    if lengths is None:
-        assert mask is not None
-        observed = as_mask(mask, curves, finite=finite)
+    rule = "lengths must be from 2 to the padded length, {}"  # formatting now would fix a traced width
+    if counts is None:
+        assert observed is not None
         index, seen = torch.arange(width, device=curves.device), observed.any(1)
         starts = index.where(seen, width).amin(-1)
         counts = (index.where(seen, -1).amax(-1) + 1 - starts).clamp(min=0)
+        values, observed = _roll(values, -starts), _roll(observed, -starts)
         rule = "mask must be True on at least 2 samples of each curve"
-    else:
-        counts = as_lengths(lengths, curves)
-        rule = "lengths must be from 2 to the padded length, {}"  # formatting now would fix a traced width
     sound = (counts >= 2) & (counts <= width)
     if has_values(sound) and not sound.all():
         first = int((~sound).nonzero()[0])
         raise ValueError(f"{rule.format(width)}, got {int(counts[first])} for curve {first}")
-    counts, values = counts.clamp(2, width), at_least_float32(with_channels(curves))
-    if starts is None:
-        observed = within(counts, width)
-        values = values.where(observed, 0)
-        observed = observed & as_mask(observed if mask is None else mask, values.view(curves.shape), finite=finite)
-    else:
-        values, observed = _roll(values, -starts), _roll(observed, -starts)
-    if mask is not None:
-        values = fill_gaps(values, observed).where(within(counts, width), 0)
+    counts = counts.clamp(2, width)
+    inside = within(counts, width)
     # A traced graph cannot raise, so there a curve of an impossible length comes out as NaN
-    return Padded(values.where(sound.view(-1, 1, 1), torch.nan), counts, observed, starts)
-
-
-def as_lengths(lengths: Array, curves: Tensor, name: str = "lengths") -> Tensor:
-    tensor = as_tensor(name, lengths)
-    if tensor.is_floating_point() or tensor.dtype == torch.bool:
-        raise TypeError(f"{name} must be integers, counting each curve's samples, got {tensor.dtype}")
-    if tensor.shape != curves.shape[:1]:
-        raise ValueError(f"{name} must have shape (batch,) = ({len(curves)},), got {tuple(tensor.shape)}")
-    return tensor.to(curves.device, torch.long)
+    values = values.where(inside, 0).where(sound.view(-1, 1, 1), torch.nan)
+    return Padded(values, counts, inside if observed is None else observed, starts)
 
 
 def apply_warp(warp: Warp, curves: Tensor, theta: Tensor, lengths: Array | None, mask: Array | None) -> Tensor:
@@ -109,9 +95,9 @@ def stretch_padded(sampling: Sampling, curves: Tensor, lengths: Tensor, new: Ten
 
 def onto_window(sampling: Sampling, padded: Padded, length: int) -> tuple[Tensor, Tensor]:
     """Each curve on `length` samples over its own window, and where it was observed."""
-    grids = sampling.grid(length, padded.curves).expand(len(padded.curves), -1)
-    seen = read_padded_mask(sampling, padded.observed, padded.lengths, grids)
-    return sampling.read_padded(padded.curves, padded.lengths, grids), seen
+    values, _, seen = CurveSet(padded.curves, padded.lengths, padded.observed).stretched(sampling, length)
+    assert seen is not None
+    return values, seen
 
 
 def _intervals(sampling: Sampling, lengths: Tensor) -> Tensor:
@@ -123,12 +109,6 @@ def _grids(sampling: Sampling, lengths: Tensor, like: Tensor) -> Tensor:
     """The times of each curve's samples, `(batch, width)`. The padding's are the window's end."""
     index = torch.arange(like.shape[-1], dtype=like.dtype, device=like.device)
     return (index / _intervals(sampling, lengths)).clamp(max=1)
-
-
-def read_padded_mask(sampling: Sampling, mask: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
-    """`sampling.read_mask` of each curve alone."""
-    nearest = (sampling.fold(positions.detach().nan_to_num()) * _intervals(sampling, lengths)).round().long()
-    return take(mask, nearest % lengths.unsqueeze(1))
 
 
 def _roll(curves: Tensor, shifts: Tensor) -> Tensor:

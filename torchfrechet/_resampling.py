@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ._checks import Array, as_real, as_tensor, at_least_float32, check_choice, has_values, with_channels
-from ._padding import read_padded_mask
+from ._curves import read_padded_mask
 from .warps import Sampling, interpolate, take
 
 MODES = ("cubic", "linear", "nearest")

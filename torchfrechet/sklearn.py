@@ -12,9 +12,10 @@ import torch
 from numpy.typing import ArrayLike
 
 from ._checks import check_integer
+from ._input import Curves, as_curve_set, is_list
 from .analysis import find_clusters, pairwise_distances
-from .averaging import Curves, RunningMean, find_wild, frechet_mean, is_list, make_problem, register
-from .warps import SplineWarp, Warp, check_warp
+from .averaging import RunningMean, find_wild, frechet_mean, register
+from .warps import Warp
 
 try:
     from sklearn.base import (
@@ -128,9 +129,7 @@ class FrechetAligner(OneToOneFeatureMixin, _CurveTransformer):
         return self
 
     def _tame(self, curves: Curves, mask: Curves | None) -> torch.Tensor:
-        warp = SplineWarp() if self.warp is None else self.warp
-        check_warp(warp)
-        return ~find_wild(make_problem(curves, warp, mask).curves, "they have no say in the mean")
+        return ~find_wild(as_curve_set(curves, mask)[0].values, "they have no say in the mean")
 
     def transform(self, X: ArrayLike, mask: Curves | None = None) -> np.ndarray:
         """Return each curve of `X` warped onto `mean_`, on its samples and NaN where masked, whatever others come."""
@@ -141,17 +140,9 @@ class FrechetAligner(OneToOneFeatureMixin, _CurveTransformer):
         return register(curves, self.mean_, warp=self.warp_, mask=mask).aligned.numpy()
 
     def _on_samples(self, curves: list[Any], mask: Curves | None) -> tuple[torch.Tensor, torch.Tensor]:
-        """Each curve stretched once, and to the mean's length; and their mask."""
-        masks: Any = [None] * len(curves) if mask is None else mask
-        rows = [self._stretched(curve, seen) for curve, seen in zip(curves, masks, strict=True)]
-        return torch.cat([row for row, _ in rows]), torch.cat([seen for _, seen in rows])
-
-    def _stretched(self, curve: Any, mask: Any) -> tuple[torch.Tensor, torch.Tensor]:
-        """A batch of one, and its mask."""
-        sampling, length = self.warp_.sampling, self.mean_.shape[-1]
-        own = make_problem([curve], self.warp_, None if mask is None else [mask])
-        seen = sampling.read_mask(own.observed().expand_as(own.curves) > 0, sampling.grid(length, own.curves)[None])
-        return sampling.stretch(own.curves, length).view(1, *self.mean_.shape), seen.view(1, *self.mean_.shape)
+        """The curves stretched to the mean's length, and their mask."""
+        stretched = as_curve_set(curves, mask)[0].stretched(self.warp_.sampling, self.mean_.shape[-1])
+        return stretched.values.reshape(-1, *self.mean_.shape), stretched.observed().reshape(-1, *self.mean_.shape)
 
 
 class FrechetKMeans(ClassNamePrefixFeaturesOutMixin, ClusterMixin, _CurveTransformer):

@@ -5,8 +5,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from torchfrechet import AlignmentWarning, DiffeomorphicWarp, SplineWarp, TranslationWarp, frechet_mean, register
-from torchfrechet._core import groups as _groups
+from torchfrechet import (
+    AlignmentWarning,
+    DiffeomorphicWarp,
+    SplineWarp,
+    TranslationWarp,
+    _curves,
+    frechet_mean,
+    register,
+)
 from torchfrechet.simulate import deformable_model
 from torchfrechet.warps import Warp
 from torchfrechet.warps._compiling import Kernel
@@ -130,7 +137,7 @@ def test_the_kernels_chunks_and_plain_torch_agree(masked, beats, monkeypatch):
     curves = torch.stack([beats().curves, beats(noise=0.1).curves], 1).double()
     options = {"groups": torch.arange(24) % 2, "mask": torch.rand(24, 160) > 0.1 if masked else None}
     fast = frechet_mean(curves, warp=DiffeomorphicWarp(integrator="fast", steps=12), **options)
-    monkeypatch.setattr(_groups, "CHUNK_SAMPLES", 1600)
+    monkeypatch.setattr(_curves, "CPU_CHUNK", 1600)
     plain = frechet_mean(curves, warp=DiffeomorphicWarp(integrator="rk4", steps=12), **options)
     torch.testing.assert_close(fast.theta, plain.theta, atol=1e-5, rtol=0)
 
@@ -145,9 +152,13 @@ def test_the_path_that_a_gpu_takes_gives_what_the_kernels_give(warp, masked, bea
     def solve():
         return frechet_mean(curves, groups=torch.arange(24) % 2, **options), register(curves, curves[0], **options)
 
+    def only_the_path(kernel, *arguments, call=Kernel.__call__):
+        assert kernel.__name__ == "_best_paths"
+        call(kernel, *arguments)
+
     compiled = solve()
     monkeypatch.setattr(Warp, "uses_kernels", lambda *_: False)
-    monkeypatch.setattr(Kernel, "__call__", None)
+    monkeypatch.setattr(Kernel, "__call__", only_the_path)
     for one, other in zip(compiled, solve(), strict=True):
         assert one.iterations == other.iterations
         torch.testing.assert_close(one.positions, other.positions, atol=1e-4, rtol=0)

@@ -157,11 +157,11 @@ def test_the_graph_does_not_grow_with_the_iterations(real, monkeypatch):
             frechet_mean(real.clone().requires_grad_(), differentiable=True)
         return sum(sizes), steps.count
 
-    def steps(*arguments, iterate=gradient.iterate):
+    def steps(*arguments, iterate=gradient.take_steps):
         steps.count += 1
         return iterate(*arguments)
 
-    monkeypatch.setattr(gradient, "iterate", steps)
+    monkeypatch.setattr(gradient, "take_steps", steps)
     monkeypatch.setitem(gradient.TOLERANCE, torch.float64, 1e-14)
     saved, many = saved_and_steps()
     monkeypatch.setitem(gradient.TOLERANCE, torch.float64, 1e-3)

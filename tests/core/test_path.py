@@ -28,11 +28,26 @@ def cost(path, curves, templates, pair, prices):
     return float(total + prices[1] * (abs(path[0]) + abs(path[-1] - COLUMNS * (len(path) - 1))))
 
 
-@pytest.mark.parametrize("compiled", [False, True])
-def test_no_path_in_the_band_is_cheaper(compiled):
+def cheapest(centres, reach, curves, templates, pair, prices):
+    """Dynamic programming over all columns, with those outside the band forbidden."""
+    (curve, template), (bend, end) = pair, prices
+    columns = torch.arange(templates.values.shape[-1]) - templates.margin
+    gaps = curves.values[curve].T[:, :, None] - templates.values[template]
+    cells = (curves.weights[curve].T[:, :, None] * gaps**2).sum(1)
+    cells = cells.minimum(curves.escapes[curve, :, None] + templates.barriers[template])
+    cells = cells.where((columns - torch.tensor(centres)[:, None]).abs() <= reach, torch.inf)
+    moves = columns - columns[:, None]
+    bends = (bend * (moves / COLUMNS).log() ** 2).where((moves >= 1) & (moves <= MOVES), torch.inf)
+    totals = cells[0] + end * columns.abs()
+    for row in cells[1:]:
+        totals = row + (totals[:, None] + bends).amin(0)
+    return float((totals + end * (columns - COLUMNS * (len(cells) - 1)).abs()).min())
+
+
+def test_no_path_in_the_band_is_cheaper():
     curves, templates, pairs, prices = problem(0, rows=3, channels=2, margin=4)
     centres = COLUMNS * torch.arange(3)
-    paths, costs = best_paths(curves, templates, pairs, prices, centres[None], 4, compiled=compiled)
+    paths, costs = best_paths(curves, templates, pairs, prices, centres[None], 4)
     allowed = itertools.product(*(range(centre - 4, centre + 5) for centre in centres))
     allowed = [path for path in allowed if all(1 <= b - a <= MOVES for a, b in itertools.pairwise(path))]
     for path, found, pair, price in zip(paths.tolist(), costs.tolist(), pairs, prices, strict=True):
@@ -41,10 +56,18 @@ def test_no_path_in_the_band_is_cheaper(compiled):
 
 
 @given(seed=st.integers(0, 999), rows=st.integers(2, 20), channels=st.integers(1, 3), reach=st.integers(3, 10))
-def test_the_kernel_and_its_torch_twin_agree_in_a_winding_band(seed, rows, channels, reach):
-    given = problem(seed, rows, channels, margin=12)
+def test_the_path_in_a_winding_band_costs_what_a_plain_recurrence_finds(seed, rows, channels, reach):
+    curves, templates, pairs, prices = problem(seed, rows, channels, margin=12)
     centres = COLUMNS * torch.arange(rows) + torch.randint(-2, 3, (2, rows))
-    kernel, twin = (best_paths(*given, centres, reach, compiled=flag) for flag in (True, False))
-    torch.testing.assert_close(kernel[1], twin[1], rtol=1e-5, atol=1e-5)
-    for path, least, pair, price in zip(kernel[0].tolist(), twin[1].tolist(), *given[2:], strict=True):
-        assert cost(path, *given[:2], pair, price) == pytest.approx(least, rel=1e-4)
+    paths, costs = best_paths(curves, templates, pairs, prices, centres, reach)
+    for path, found, pair, price, own in zip(paths.tolist(), costs.tolist(), pairs, prices, centres, strict=True):
+        least = cheapest(own.tolist(), reach, curves, templates, pair, price.tolist())
+        assert (found, cost(path, curves, templates, pair, price)) == pytest.approx((least, least), rel=1e-4)
+
+
+def test_the_path_is_a_well_formed_operator():
+    curves, templates, pairs, prices = problem(0, rows=5, channels=2, margin=4)
+    arguments = *curves, *templates[:2], pairs, prices, COLUMNS * torch.arange(5)[None], 9, 4
+    torch.library.opcheck(
+        torch.ops.torchfrechet.best_paths.default, arguments, test_utils=("test_schema", "test_faketensor")
+    )

@@ -4,29 +4,42 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfrechet import RunningMean, SplineWarp, TranslationWarp, frechet_mean, register
-from torchfrechet._core import Groups, Task, basis, refinement, solve
-from torchfrechet._core.prior import Kinds, learn_covariance
-from torchfrechet._core.spectra import Spectra
-from torchfrechet.warps import Sampling
+from torchfrechet._core import GivenTemplates, GroupMeans, Groups, KnownMean, solve, solver
+from torchfrechet._curves import CurveSet
 
 # From the documentation of torch.use_deterministic_algorithms
 REFUSED_ON_CUDA = ("pool", "upsample", "reflection_pad", "grid_sampler", "histc", "bincount", "kthvalue", "median")
 REFUSED_ON_CUDA += ("cumsum", "put_", "nll_loss", "ctc_loss", "embedding_bag", "resize")
 
 
-def task(kind, device):
-    curves = torch.randn(6, 2, 400, device=device)
-    mask = torch.rand(6, 1, 400, device=device).round()
+def walks():
+    return CurveSet(torch.randn(6, 2, 400).cumsum(-1), mask=torch.rand(6, 1, 400) > 0.5)
+
+
+def objective(kind, warp, known=None, curves=None):
+    curves = curves or walks()
     if kind == "pairs":
-        return Task(curves, mask, Groups.apart(curves), curves[:1].flip(-1))
+        return GivenTemplates.of(curves, CurveSet(curves.values[:1].flip(-1)), warp)
     count = 2 if kind == "groups" else 1
-    labels = torch.arange(6, device=device) % count
-    return Task(curves, mask, Groups(labels, torch.full((6,), count / 6, device=device), count))
+    means = GroupMeans.of(curves, Groups(torch.arange(6) % count, torch.full((6,), count / 6), count), warp)
+    return KnownMean.given(means, known) if kind == "known" else means
 
 
+families = pytest.mark.parametrize("warp", [SplineWarp(), TranslationWarp(periodic=True)], ids=repr)
+
+
+@families
+@pytest.mark.parametrize("kind", ["pairs", "known"])
+def test_a_fixed_number_of_iterations_towards_a_template_reads_nothing_back(kind, warp):
+    sums = solve(objective("mean", warp), 1).sums
+    with FakeTensorMode() as mode:  # a fake tensor has no values, so reading one raises
+        known = {name: mode.from_tensor(value) for name, value in sums.items()}
+        assert solve(objective(kind, warp, known), 2, stop_early=False).theta.shape == (6, warp.n_params)
+
+
+@families
 @pytest.mark.parametrize("kind", ["mean", "groups", "pairs"])
-@pytest.mark.parametrize("warp", [SplineWarp(), TranslationWarp(periodic=True)], ids=repr)
-def test_a_fixed_solve_reads_nothing_back_and_uses_nothing_that_deterministic_cuda_refuses(kind, warp):
+def test_a_solve_uses_nothing_that_deterministic_cuda_refuses(kind, warp):
     used = set()
 
     class Recorder(TorchDispatchMode):
@@ -35,47 +48,24 @@ def test_a_fixed_solve_reads_nothing_back_and_uses_nothing_that_deterministic_cu
                 used.add(func.overloadpacket.__name__)
             return func(*args, **kwargs or {})
 
-    with FakeTensorMode(), Recorder():  # a fake tensor has no values, so reading one raises
-        theta = solve(task(kind, "cpu").standardized(), warp, 1, fixed=True).theta
+    curves = walks()
+    with Recorder():
+        theta = solve(objective(kind, warp, curves=curves), 2).theta
     assert theta.shape == (6, warp.n_params)
     assert "mm" in used
     assert not [name for name in used if name.startswith(REFUSED_ON_CUDA)]
 
 
-@pytest.mark.parametrize("dense", [True, False])
-def test_sums_at_the_nodes_are_the_transpose_of_lines_between_them(dense, monkeypatch):
-    monkeypatch.setattr(basis, "DENSE_ENTRIES", 2**30 * dense)
-    family = basis.Basis(SplineWarp(), 257, torch.empty(0, dtype=torch.float64))
-    samples, nodes = torch.randn(3, 257).double(), torch.randn(3, len(family.nodes)).double()
-    torch.testing.assert_close((family.to_nodes(samples) * nodes).sum(1), (samples * family.from_nodes(nodes)).sum(1))
-    torch.testing.assert_close(family.from_nodes(family.nodes), family.grid)
+@pytest.mark.parametrize("fault", ["indefinite", "NaN"])
+def test_a_failed_factorisation_is_never_reported_as_converged(fault, monkeypatch):
+    def spoilt(strains, amplitudes, misfit, barrier=solver.slope_barrier):
+        gradient, hessian = barrier(strains, amplitudes, misfit)
+        hessian[0, -1, -1] = -1e30 if fault == "indefinite" else torch.nan
+        return gradient, hessian
 
-
-def test_a_larger_default_family_holds_the_warps_of_a_smaller_one():
-    coarse, fine, theta = SplineWarp(14), SplineWarp(53), 0.02 * torch.randn(4, 14).double()
-    points = torch.linspace(0, 1, 50).double()
-    same = theta @ refinement(coarse.n_params, fine.n_params, theta)
-    torch.testing.assert_close(fine.map_points(points, same), coarse.map_points(points, theta), atol=1e-7, rtol=0)
-
-
-@pytest.mark.parametrize("periodic", [False, True])
-def test_doubling_the_rate_is_exact_for_a_wave_well_below_it(periodic):
-    sampling, like = Sampling(periodic), torch.empty(0, dtype=torch.float64)
-    doubled = Spectra(sampling, 64, like).doubled((6 * torch.pi * sampling.grid(64, like) + 1).sin())
-    exact = (6 * torch.pi * sampling.grid(len(doubled), like) + 1).sin()
-    torch.testing.assert_close(doubled, exact, atol=5e-3 * (not periodic) + 1e-12, rtol=0)
-
-
-def test_the_prior_learns_the_covariance_of_noisy_amplitudes():
-    """In a linear model the best covariance is known: that of the observations, less the noise's."""
-    kinds, eye = Kinds(0, 4, 0, torch.empty(0, dtype=torch.float64)), torch.eye(4).double()
-    root = torch.tensor([[1, 0, 0, 0], [0.5, 0.5, 0, 0], [0, -0.3, 0.4, 0], [0.2, 0, 0, 0.3]]).double()
-    observed, prior = root @ root.T + 0.01 * eye, eye
-    for _ in range(20):
-        posterior = torch.linalg.inv(eye / 0.01 + torch.linalg.inv(prior))
-        scatter = posterior @ observed @ posterior / 0.01**2
-        prior = learn_covariance(kinds, prior[None], scatter[None], posterior[None], torch.tensor([1e-6]).double())[0]
-    torch.testing.assert_close(prior, root @ root.T, atol=0.015, rtol=0)
+    assert solve(objective("pairs", SplineWarp()), 60).converged
+    monkeypatch.setattr(solver, "slope_barrier", spoilt)
+    assert not solve(objective("pairs", SplineWarp()), 60).converged
 
 
 class Tf32(TorchDispatchMode):

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
+from torchfrechet._core import path
 from torchfrechet._pairs import launch
 from torchfrechet.warps import _devices
 
@@ -32,9 +33,10 @@ def launches(function, arguments, runner):
     """`function`'s results with its kernels given to `runner`, in the form in which a card would get them."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(launch, "_is_plain", lambda *_: False)
-        patch.setattr(
-            launch, "run_portable", lambda kernel, count, _, scratch, *given: runner(kernel, count, *scratch, given)
-        )
+        for module in (launch, path):
+            patch.setattr(
+                module, "run_portable", lambda kernel, count, _, room, *given: runner(kernel, count, *room, given)
+            )
         return function(*arguments)
 
 
@@ -57,6 +59,7 @@ def compile_all():
     for dtype in (torch.float32, torch.float64):
         launches(launch._search, launch._search_trial(dtype), compile_for_cards)
         launches(launch._pull_back, launch._pull_back_trial(dtype), compile_for_cards)
+    launches(path._launch, path._trial(torch.float32), compile_for_cards)
 
 
 def simulate():
@@ -84,17 +87,20 @@ def simulate():
             found = launches(launch._pull_back, backward, _cuda.run_on_cuda)
             torch.testing.assert_close(found, launch._pull_back(*backward))
         print(name)
+    trial = path._trial(torch.float32)
+    torch.testing.assert_close(launches(path._launch, trial, _cuda.run_on_cuda), path._launch(*trial))
+    print("the estimator's path")
 
 
 @needs_extra
 def test_the_kernels_compile_for_ampere_and_hopper():
-    kernels = ("search", "find_delays", "pull_back")
+    kernels = ("search", "find_delays", "pull_back", "_best_paths")
     assert set(run("compile_all")) == {f"{kernel} sm_{card}" for kernel in kernels for card in (80, 90)}
 
 
 @needs_extra
 def test_numbas_simulator_gives_the_cpus_distances_warps_and_gradients():
-    assert len(run("simulate", NUMBA_ENABLE_CUDASIM="1")) == 3
+    assert len(run("simulate", NUMBA_ENABLE_CUDASIM="1")) == 4
 
 
 class OnCard:

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torchfrechet import SplineWarp
-from torchfrechet._pairs import CurveSet, Effort, Options, Stiffness, launch, solve_pairs
+from torchfrechet._curves import CurveSet
+from torchfrechet._pairs import Effort, Options, Stiffness, launch, solve_pairs
 from torchfrechet._pairs.other_families import refine
 from torchfrechet.warps import _devices, evaluate, locate
 

@@ -91,10 +91,14 @@ def test_without_the_compiler_torch_gives_the_same_warps_gradients_and_mean(monk
     def results():
         theta = torch.linspace(-0.05, 0.05, 20).view(2, 10).requires_grad_()
         positions = DiffeomorphicWarp(integrator="fast").map_points([0.3, 0.6], theta)
-        mean = frechet_mean(deformable_model(n_curves=6, length=48, noise=0.02, seed=0).curves).mean
+        mean = frechet_mean(deformable_model(n_curves=4, length=24, noise=0.02, seed=0).curves).mean
         return positions, torch.autograd.grad(positions.sum(), theta)[0], mean
+
+    def only_the_path_as_python(kernel, *arguments):
+        assert kernel.__name__ == "_best_paths"
+        kernel.__wrapped__(*arguments)
 
     expected = results()
     monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)  # what NUMBA_DISABLE_JIT=1 sets
-    monkeypatch.delattr(_compiling.Kernel, "__call__")
+    monkeypatch.setattr(_compiling.Kernel, "__call__", only_the_path_as_python)
     torch.testing.assert_close(results(), expected, atol=5e-3, rtol=0)

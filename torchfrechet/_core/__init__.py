@@ -1,38 +1,49 @@
-"""The estimator behind the mean and `register`: a start, a model, a step, learning from sums, and gradients."""
+"""The estimator behind the mean and `register`: a statistical model of warped, noisy curves, and its solver.
 
-from .family import count_splines, refinement
-from .groups import CHUNK_SAMPLES, Groups, Rows, ratio, total
+Read `objectives.py` for what is minimised, and `solver.py` for the loop that minimises it. An objective is made of the
+`model`, its `noise` and its `prior`, whose normal `equations` give a `step`. The `start` follows the best `path`.
+"""
+
+from .family import refinement, splines_for_means, splines_for_templates
+from .gradient import solve_smoothly
+from .groups import Groups, Singletons, ratio, total
 from .noise import denoise_mean
+from .objectives import GivenTemplates, GroupMeans, KnownMean, Objective, own_templates
 from .path import COLUMNS, FORBIDDEN, PathColumns, PathRows, best_paths, path_is_compiled
 from .pyramid import BLUR, make_level, row_counts
-from .solver import Solved, solve
+from .scale import typical_scale
+from .solver import Progress, Solved, solve
 from .spectra import Spectra, hats, power_of
-from .task import Task, own_rows, typical_scale
 
 __all__ = [
     "BLUR",
-    "CHUNK_SAMPLES",
     "COLUMNS",
     "FORBIDDEN",
+    "GivenTemplates",
+    "GroupMeans",
     "Groups",
+    "KnownMean",
+    "Objective",
     "PathColumns",
     "PathRows",
-    "Rows",
+    "Progress",
+    "Singletons",
     "Solved",
     "Spectra",
-    "Task",
     "best_paths",
-    "count_splines",
     "denoise_mean",
     "hats",
     "make_level",
-    "own_rows",
+    "own_templates",
     "path_is_compiled",
     "power_of",
     "ratio",
     "refinement",
     "row_counts",
     "solve",
+    "solve_smoothly",
+    "splines_for_means",
+    "splines_for_templates",
     "total",
     "typical_scale",
 ]

@@ -1,9 +1,10 @@
-"""Each curve's least-squares problem, linearised in the template's time.
+"""Each curve's normal equations: its least-squares problem, linearised in the template's time.
 
-Its unknowns are the amplitudes, which the channels share, and a gain and an offset for each channel, which are
-eliminated. A curve's slope is taken for the template's, so squeezing a wave out of sight gains nothing.
+The unknowns are the amplitudes, which the channels share, and a gain and an offset for each channel, which are
+eliminated. The template's slope stands in for the curve's, so squeezing a wave out of sight gains nothing.
 """
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import torch
@@ -11,122 +12,147 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from .basis import Basis
-from .model import View, bridge_back
+from .model import Chunk, unbridged
+from .noise import Noise, banded_spectrum, short_range_spectrum
 from .spectra import derivative
 
 GAIN_PRECISION = 4.0
-"""A gain is 1 ± 0.5 beforehand: fading out is no way to fit."""
+"""A channel's gain is 1 ± 0.5 beforehand, so that fading out is no way to fit."""
 
 LEAST_GAIN = 0.3
-"""A curve's slope is its gain times the template's, but a misaligned curve's gain is too low to divide by."""
+"""A curve's slope is its gain times the template's, but the gain of a misaligned curve is too low to divide by."""
 
 SEEN_ENOUGH = 1.5
-"""Scattered gaps are bridged, so a place counts for less only if the fullest is this many times as full."""
+"""Scattered gaps are bridged, so a node counts for less only if the fullest node is this many times as full."""
 
 
 class Equations(NamedTuple):
-    information: Tensor  # (batch, p + q, p + q)
-    pull: Tensor  # (batch, p + q): the gradient of the log-likelihood
-    gain_step: Tensor  # (batch, channels, 1), if the amplitudes stay
-    coupling: Tensor  # (batch, channels, p + q): how much of it a step in them takes away
+    information: Tensor  # (batch, p + q, p + q): Gauss-Newton's Hessian
+    downhill: Tensor  # (batch, p + q): the gradient of the log-likelihood
+    gain_step: Tensor  # (batch, channels, 1): the best change in the gains, if the amplitudes stay
+    coupling: Tensor  # (batch, channels, p + q): how much of that change a step in the amplitudes takes away
 
 
 class _Gram(NamedTuple):
     """The inner products of a design's rows. Those of the gain and the offset are for each channel."""
 
     amplitudes: Tensor  # (batch, p + q, p + q)
-    mixed: Tensor  # (batch, channels, 2, p + q)
+    mixed: Tensor  # (batch, channels, 2, p + q): the gain and the offset with the amplitudes
     nuisance: Tensor  # (batch, channels, 3): gain with gain, gain with offset, offset with offset
-    pull: Tensor  # (batch, p + q): with the residuals
+    residuals: Tensor  # (batch, p + q): the amplitudes with the residuals
 
 
-class Design:
-    """How a template changes with each unknown, weighed by the noise.
+class Design(ABC):
+    """How the model changes with each unknown, weighed by the `noise`. `shapes` are the centred templates."""
 
-    The curves of a group share its Gram matrix, which is worth forming exactly. A lone curve's noise is correlated only
-    between neighbouring nodes, so its matrix is a sum over the nodes, and costs no more than reading the curve.
-    """
+    def __init__(self, shapes: Tensor, noise: Noise, basis: Basis) -> None:
+        self._basis, self._inverse_std, self._precision = basis, noise.inverse_std, noise.precision
+        # A delay changes the model by its slope, a gain by its shape, and an offset by one
+        self._rows = torch.stack([derivative(shapes, basis.sampling), shapes, torch.ones_like(shapes)], 2)
+        self._products = self._inner_products(self._rows * noise.inverse_std[:, :, None])
 
-    def __init__(self, shape: Tensor, inverse_std: Tensor, precision: Tensor, basis: Basis, *, lone: bool) -> None:
-        self._basis = basis
-        self._lone = lone
-        self._precision = precision
-        slope = derivative(shape, basis.sampling)
-        self._rows = torch.stack([slope, shape], 2)
-        self._inverse_std = inverse_std
-        rows = torch.stack([slope, shape, torch.ones_like(shape)], 2) * inverse_std[:, :, None]
-        if not lone:
-            by_moves = rows[:, :, :1] * basis.from_nodes(basis.moves)
-            rows = torch.cat([by_moves, rows[:, :, 1:2] * basis.fine_gains, rows[:, :, 1:]], 2)
-        rows = basis.spectra.filter(rows, precision.sqrt()[:, :, None])
-        if lone:
-            self._products = torch.cat([rows[:, :, k:] * rows[:, :, k, None] for k in range(3)], 2)
-        else:
-            self._products = rows @ rows.mT
+    @staticmethod
+    @abstractmethod
+    def spectrum(power: Tensor, basis: Basis) -> Tensor:
+        """The residuals' `power`, smoothed into a spectrum that this design can weigh by."""
 
-    def equations(self, view: View) -> Equations:
-        """Of a view whose values are the Fourier coefficients of its residuals."""
-        basis, fits, spread = self._basis, view.fits, view.groups.spread
+    @abstractmethod
+    def _inner_products(self, rows: Tensor) -> Tensor:
+        """What the curves of a group share, from the slope, the shape and one, each over the standard deviation."""
+
+    @abstractmethod
+    def _gram(self, chunk: Chunk, gains: Tensor, on_slope: Tensor, on_shape: Tensor) -> _Gram:
+        """`on_slope` and `on_shape`, `(batch, 1, nodes)`, are the residuals' inner products with those two rows."""
+
+    def _whitened(self, rows: Tensor) -> Tensor:
+        return self._basis.spectra.filter(rows, self._precision.sqrt()[:, :, None])
+
+    def equations(self, chunk: Chunk) -> Equations:
+        """The equations of a chunk whose values are the Fourier coefficients of its residuals."""
+        basis, fits, spread = self._basis, chunk.fits, chunk.groups.spread
         gains = fits.gains.clamp(min=LEAST_GAIN)
-        forces = basis.spectra.restore(view.values * spread(self._precision)) * spread(self._inverse_std)
-        forces = bridge_back(view, forces, basis)
-        on_offset = forces.sum(-1, keepdim=True) / fits.levels
-        on_rows = basis.to_nodes(spread(self._rows) * forces[:, :, None])
-        on_gain = on_rows[:, :, 1].sum(-1, keepdim=True) / fits.levels
-        on_slope, on_shape = (on_rows * (gains / fits.levels)[..., None]).sum(1).unbind(1)
-        gram = (self._by_nodes if self._lone else self._shared)(view, gains, on_slope, on_shape)
+        weighted = basis.spectra.restore(chunk.values * spread(self._precision)) * spread(self._inverse_std)
+        on_rows = basis.to_nodes(spread(self._rows) * unbridged(chunk, weighted, basis)[:, :, None])
+        on_rows = on_rows / fits.levels[..., None]
+        _, on_gain, on_offset = on_rows.sum(-1, keepdim=True).unbind(2)
+        on_slope, on_shape, _ = (on_rows * gains[..., None]).sum(1, keepdim=True).unbind(2)
+        gram = self._gram(chunk, gains, on_slope, on_shape)
 
-        # First the offset is eliminated, and then the gain. The factors keep rounding from undoing positiveness
+        # The offset is eliminated first, and then the gain. The factors keep the matrix positive despite rounding
         gain_size, overlap, offset_size = gram.nuisance[..., None].unbind(2)
         with_gain, with_offset = gram.mixed.unbind(2)
         offset_size = 1.0001 * offset_size + 1e-9
         share = overlap / offset_size
-        gain_size = 1.0001 * gain_size - share * overlap + GAIN_PRECISION
-        with_gain = with_gain - share * with_offset
-        on_gain = on_gain - share * on_offset + GAIN_PRECISION * (1 - fits.gains)
+        gain_size = torch.addcmul(1.0001 * gain_size + GAIN_PRECISION, share, overlap, value=-1)
+        with_gain = torch.addcmul(with_gain, share, with_offset, value=-1)
+        on_gain = torch.addcmul(on_gain, share, on_offset, value=-1).add(1 - fits.gains, alpha=GAIN_PRECISION)
         coupling = with_gain / gain_size
-        leaks = torch.cat([with_offset / offset_size, coupling], 1).mT
-        information = gram.amplitudes.baddbmm(leaks, torch.cat([with_offset, with_gain], 1), alpha=-1)
-        pull = gram.pull - (leaks * torch.cat([on_offset, on_gain], 1).mT).sum(2)
-        return Equations(information, pull, on_gain / gain_size, coupling)
+        couplings = torch.cat([with_offset / offset_size, coupling], 1)
+        information = gram.amplitudes.baddbmm(couplings.mT, torch.cat([with_offset, with_gain], 1), alpha=-1)
+        downhill = gram.residuals - (couplings * torch.cat([on_offset, on_gain], 1)).sum(1)
+        return Equations(information, downhill, on_gain / gain_size, coupling)
 
-    def _shared(self, view: View, gains: Tensor, on_slope: Tensor, on_shape: Tensor) -> _Gram:
-        """The group's matrix, carried to each curve's own amplitudes, and faded where that curve is not seen."""
+
+class SharedDesign(Design):
+    """The exact Gram matrix of each group, under noise of any spectrum. All the group's curves share its cost."""
+
+    spectrum = staticmethod(banded_spectrum)
+
+    def _inner_products(self, rows: Tensor) -> Tensor:
         basis = self._basis
-        seen = view.counts / basis.node_counts
-        weights = view.fits.levels.reciprocal()
+        by_amplitudes = torch.addcmul(
+            rows[:, :, :1] * basis.from_nodes(basis.moves), rows[:, :, 1:2], basis.gain_at_samples
+        )
+        whitened = self._whitened(torch.cat([by_amplitudes, rows[:, :, 1:]], 2))
+        return whitened @ whitened.mT
+
+    def _gram(self, chunk: Chunk, gains: Tensor, on_slope: Tensor, on_shape: Tensor) -> _Gram:
+        """The group's matrix, taken to each curve's own amplitudes, and faded where that curve is not seen."""
+        basis = self._basis
+        seen = chunk.counts / basis.node_counts
+        weights = chunk.fits.levels.reciprocal()
         if seen.shape[1] > 1:
             shares = seen.mean(-1, keepdim=True)
             weights = weights * shares / shares.amax(1, keepdim=True)
             seen = seen.amax(1, keepdim=True)
         visible = (SEEN_ENOUGH * seen / seen.amax(-1, keepdim=True)).clamp(max=1).sqrt()
-        effect = basis.modes @ (basis.delays(view.fits.amplitudes, visible[:, 0]) @ basis.onto)
-        q = len(basis.gains)
-        carry = pad(effect, (0, q, 0, q)) + basis.kinds.is_gain.diag_embed()
-        products = view.groups.spread(self._products)
+        q = len(basis.gains) - basis.size
+        to_template = pad(basis.delays(chunk.shifts, visible[:, 0]) @ basis.onto, (0, q, 0, q))
+        to_template = to_template + basis.kinds.is_gain.diag_embed()
+
+        products = chunk.groups.spread(self._products)
         inner = products[..., :-2, :-2]
         inner = ((weights * gains.square()).mT @ inner.flatten(2)).view(-1, *inner.shape[-2:])
         mixed = (products[..., -2:, :-2] * (weights * gains)[..., None]).flatten(1, 2)
-        pull = torch.cat([linear(on_slope, basis.moves), linear(on_shape, basis.gains)], 1)
-        carried = torch.cat([carry @ inner, mixed, pull[:, None]], 1) @ carry.mT.contiguous()
-        inner, mixed, pull = carried.split([inner.shape[1], mixed.shape[1], 1], 1)
+        residuals = linear(on_slope, basis.moves) + linear(on_shape, basis.gains)
+        own = torch.cat([to_template @ inner, mixed, residuals], 1) @ to_template.mT.contiguous()
+        inner, mixed, residuals = own.split([inner.shape[1], mixed.shape[1], 1], 1)
         nuisance = torch.cat([products[..., -2, -2:], products[..., -1, -1:]], -1) * weights
-        return _Gram(inner, mixed.unflatten(1, (-1, 2)), nuisance, pull[:, 0])
+        return _Gram(inner, mixed.unflatten(1, (-1, 2)), nuisance, residuals[:, 0])
 
-    def _by_nodes(self, view: View, gains: Tensor, on_slope: Tensor, on_shape: Tensor) -> _Gram:
-        modes = self._basis.gains
-        jacobian = self._basis.modes @ self._basis.delays(view.fits.amplitudes)
 
-        def project(on_slope: Tensor, on_shape: Tensor) -> Tensor:
-            return torch.cat([on_slope @ jacobian.mT, on_shape @ modes.T], -1)
+class LocalDesign(Design):
+    """Under noise that is correlated only between neighbouring nodes, the Gram matrix is a sum over the nodes.
 
-        # The products of slope, shape and one: slope², slope · shape, slope; shape², shape; one
-        sums = self._basis.to_nodes(self._products * view.seen[:, :, None])
-        slopes, both, _, shapes = (sums[:, :, :4] * gains.square()[..., None]).sum(1, keepdim=True).unbind(2)
-        inner = project(
-            torch.cat([jacobian * slopes, modes * both], 1), torch.cat([jacobian * both, modes * shapes], 1)
-        )
+    It then costs no more than reading the curve, however many modes there are.
+    """
+
+    spectrum = staticmethod(short_range_spectrum)
+
+    def _inner_products(self, rows: Tensor) -> Tensor:
+        """At each sample: slope², slope · shape, slope; shape², shape; and one."""
+        rows = self._whitened(rows)
+        return torch.cat([rows[:, :, k:] * rows[:, :, k, None] for k in range(3)], 2)
+
+    def _gram(self, chunk: Chunk, gains: Tensor, on_slope: Tensor, on_shape: Tensor) -> _Gram:
+        basis = self._basis
+        delays, modes = basis.delays(chunk.shifts), basis.gains[basis.size :]
+        sums = basis.to_nodes(chunk.groups.spread(self._products) * (chunk.seen / chunk.fits.levels)[:, :, None])
         scaled = sums * gains[..., None]
-        mixed = project(scaled[:, :, 1:3].flatten(1, 2), scaled[:, :, 3:5].flatten(1, 2))
-        pull = project(on_slope[:, None], on_shape[:, None])[:, 0]
-        return _Gram(inner, mixed.unflatten(1, (-1, 2)), sums[:, :, 3:].sum(-1), pull)
+        slopes, both, _, shapes = (scaled[:, :, :4] * gains[..., None]).sum(1, keepdim=True).unbind(2)
+        # Each row of these two is multiplied by the slope, and by the shape
+        by_slope = torch.cat([delays * slopes, modes * both, scaled[:, :, 1:3].flatten(1, 2), on_slope], 1)
+        by_shape = torch.cat([delays * both, modes * shapes, scaled[:, :, 3:5].flatten(1, 2), on_shape], 1)
+        own = torch.cat([by_slope @ delays.mT, linear(by_shape, modes)], -1)
+        inner, mixed, residuals = own.split([own.shape[2], 2 * sums.shape[1], 1], 1)
+        return _Gram(inner, mixed.unflatten(1, (-1, 2)), sums[:, :, 3:].sum(-1), residuals[:, 0])

@@ -9,44 +9,48 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._curves import CurveSet
 from .basis import Basis
 from .groups import ratio
 from .path import COLUMNS, FORBIDDEN, PathRows, best_paths
-from .pyramid import Level, as_columns
+from .pyramid import as_columns
 from .spectra import derivative
-from .step import newton_step
+from .step import invert
 
-REACH = 0.7
+FARTHEST_MOVE = 0.7
 """How far, in windows, the first level's paths may move a row."""
 
 BAND = 24
 """How many columns a finer level's paths may stray from the last warp: nearly three rows of the coarser level."""
 
 BEND_PRICE = 1.0
-"""For a row's squared log-slope: as if the slope changed by a third, and kept that for ten rows."""
+"""The price of a row's squared log-slope: as if the slope changed by a third, and kept that for ten rows."""
 
 END_PRICE = 20.0
-"""For moving an end by a whole window. It grows only linearly, so that one curve may lie far from the rest."""
+"""The price of moving an end by a whole window. It grows linearly, so that one curve may lie far from the rest."""
 
 ESCAPE_PRICE = 1.0
-"""For a row that the template does not cover, beyond its likelihood. Without it noise gains by leaving the window."""
+"""The extra price of a row that the template does not cover. Without it noise gains by leaving the window."""
 
-BEND_VARIANCE, FIXED_ENDS = 4.0, 1e-3
-"""Of the amplitudes that are fitted to a path: of bends, and of a shift and a stretch where the path's ends stay."""
+BEND_VARIANCE = 4.0
+"""The prior variance of a bend's amplitude when a warp is fitted to a path."""
+
+FIXED_ENDS = 1e-3
+"""The prior variance of a shift and of a stretch where a path's ends stay in place."""
 
 
 class Match(NamedTuple):
     """Curves and the templates fitted to them, on one level. All but those two are `(batch, channels, 1)`."""
 
-    curves: Level
-    templates: Level
+    curves: CurveSet
+    templates: CurveSet
     noise: Tensor  # the variance of a curve about its template
     centre: Tensor  # its mean and variance where there is no template
     variance: Tensor
 
 
 def follow_path(basis: Basis, match: Match, near: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The amplitudes, `(batch, p)`, of the warp that follows the best path; and how well that path knows each row.
+    """The amplitudes, `(batch, p + q)`, of the warp that follows the best path; and the precision of each row.
 
     The path may go anywhere, or else stays `near` the warp of these amplitudes.
     """
@@ -54,7 +58,7 @@ def follow_path(basis: Basis, match: Match, near: Tensor | None) -> tuple[Tensor
     batch, _, columns = curves.values.shape
     span = sampling.intervals(columns)
     values = curves.values[..., ::COLUMNS]
-    seen = torch.ones_like(values) if curves.seen is None else curves.seen[..., ::COLUMNS].expand_as(values)
+    seen = torch.ones_like(values) if curves.mask is None else curves.mask[..., ::COLUMNS].expand_as(values)
     times = sampling.grid(columns, values)[None, ::COLUMNS]
 
     variance = variance.maximum(noise)
@@ -65,19 +69,18 @@ def follow_path(basis: Basis, match: Match, near: Tensor | None) -> tuple[Tensor
         prices[:, 0] = BEND_PRICE
     if basis.straight:
         prices[:, 1] = END_PRICE / span
-    centres = times if near is None else basis.warp.sketch(times.expand(batch, -1), basis.theta(near))
+    centres = times if near is None else basis.positions(-near, times)
     # A cycle's path runs on for half a lap beyond either end, or nothing would make it close
     overlap = times.shape[1] // 2 if sampling.periodic and basis.size > basis.straight else 0
     rows, centres = _lapped(rows, (centres * span).round().long(), overlap)
-    margin = int(REACH * span) + BAND
+    margin = int(FARTHEST_MOVE * span) + BAND
     path, _ = best_paths(
         rows,
         as_columns(templates, sampling, margin + COLUMNS * overlap)._replace(margin=margin),
         torch.arange(batch, device=values.device)[:, None].expand(-1, 2),
         prices,
         centres,
-        int(REACH * span) if near is None else BAND,
-        compiled=basis.warp.uses_kernels(values),
+        int(FARTHEST_MOVE * span) if near is None else BAND,
     )
     path = path[:, overlap : overlap + times.shape[1]] - COLUMNS * overlap
 
@@ -101,17 +104,19 @@ def _lapped(rows: PathRows, centres: Tensor, overlap: int) -> tuple[PathRows, Te
 
 
 def _fit(basis: Basis, times: Tensor, path: Tensor, information: Tensor) -> Tensor:
-    """A warp moves a point by about its velocity halfway there, which is linear in the amplitudes."""
+    """The least-squares fit to a path. A warp moves a point by its velocity halfway, which is linear in θ."""
     moves = path - times
     variances = moves.new_full((len(moves), basis.size), BEND_VARIANCE)
     if basis.straight:
         ends = (moves[:, :1].square() + moves[:, -1:].square()) / basis.moves[0, 0].square()
         variances[:, : basis.straight] = FIXED_ENDS + ends
     halfway = times + moves / 2
-    if (pooled := times.shape[1] // len(basis.nodes)) > 1:  # each row costs the square of the modes
+    if (pooled := times.shape[1] // len(basis.nodes)) > 1:  # neighbouring rows are merged, to save time
         terms = information * torch.stack([torch.ones_like(moves), halfway, moves])
         information, *sums = pad(terms, (0, -terms.shape[-1] % pooled)).unflatten(-1, (-1, pooled)).sum(-1)
         halfway, moves = (ratio(one, information) for one in sums)
-    effects = basis.effects(halfway)
-    weighted = effects * information[:, None]
-    return newton_step((weighted * moves[:, None]).sum(2), weighted @ effects.mT + variances.reciprocal().diag_embed())
+    velocities = basis.velocities(halfway)
+    weighted = velocities * information[:, None]
+    covariance, _ = invert(weighted @ velocities.mT + variances.reciprocal().diag_embed())
+    amplitudes = (covariance * (weighted * moves[:, None]).sum(2)[:, None]).sum(2)
+    return pad(amplitudes, (0, len(basis.moves) - basis.size))

@@ -1,4 +1,4 @@
-"""Sums, means and medians over the curves of each group."""
+"""Weighted sums, means and medians over the curves of each group."""
 
 import operator
 from collections.abc import Iterable
@@ -8,11 +8,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-Rows = slice | Tensor
-ALL = slice(None)
-
-CHUNK_SAMPLES = 2**18
-"""Curves are processed about this many samples at a time, so that temporaries stay small."""
+from .._curves import ALL, Rows
 
 
 @dataclass(frozen=True)
@@ -22,28 +18,23 @@ class Groups:
     labels: Tensor  # (batch,)
     weights: Tensor  # (batch,), summing to one in each group
     count: int
-    lone: bool = False  # each curve is its own group, so that there is nothing to sum
-
-    @classmethod
-    def apart(cls, like: Tensor) -> "Groups":
-        """Each row of `like` as a group of its own."""
-        return cls(torch.arange(len(like), device=like.device), like.new_ones(len(like)), len(like), lone=True)
 
     def __getitem__(self, rows: Rows) -> "Groups":
+        """Some curves with their weights unchanged, so that the means of all chunks add up to the groups' means."""
         return self if rows is ALL else Groups(self.labels[rows], self.weights[rows], self.count)
 
     @cached_property
     def concentration(self) -> Tensor:
-        """`(groups,)`, one over the effective number of curves."""
+        """The sum of each group's squared weights, `(groups,)`: one over its effective number of curves."""
         return self.mean(self.weights)
 
     def among(self, groups: Tensor) -> Tensor:
         """Whether each curve belongs to one of these groups."""
         return torch.isin(self.labels, groups)
 
-    def select(self, groups: Tensor, rows: Tensor) -> "Groups":
+    def select(self, groups: Tensor, rows: Rows) -> "Groups":
         """These `groups` alone, numbered anew in their rising order. `rows` are their curves."""
-        return Groups(torch.searchsorted(groups, self.labels[rows]), self.weights[rows], len(groups), self.lone)
+        return type(self)(torch.searchsorted(groups, self.labels[rows]), self.weights[rows], len(groups))
 
     def reweighted(self, factors: Tensor) -> "Groups":
         """With the weights multiplied by `factors`, and again summing to one in each group."""
@@ -63,23 +54,20 @@ class Groups:
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean: `(batch, ...)` -> `(groups, ...)`."""
-        if self.lone:
-            return values.to(self.weights.dtype)
         if self.count > 1:
             return self.add_to(self.zeros(*values.shape[1:]), values)
-        return (self.weights @ values.reshape(len(values), -1).to(self.weights.dtype)).view(1, *values.shape[1:])
+        return (self.weights @ values.reshape(values.shape[0], -1).to(self.weights.dtype)).view(1, *values.shape[1:])
 
     def spread(self, values: Tensor) -> Tensor:
         """Each curve's entry of its group's `values`: `(groups, ...)` -> `(batch or 1, ...)`."""
-        return values if self.count == 1 or self.lone else values.index_select(0, self.labels)
+        return values if self.count == 1 else values.index_select(0, self.labels)
 
     def centred(self, values: Tensor) -> Tensor:
+        """`values` less their group's mean."""
         return values - self.spread(self.mean(values))
 
     def median(self, values: Tensor) -> Tensor:
         """The weighted median of each column: `(batch, k)` -> `(groups, k)`."""
-        if self.lone:
-            return values
         order = values.argsort(dim=0, stable=True)
         order = order.gather(0, self.labels[order].argsort(dim=0, stable=True))
         # Whole numbers add exactly, so a group's median does not depend on the groups before it
@@ -89,10 +77,22 @@ class Groups:
         middle = torch.searchsorted(tickets[order].cumsum(0).T.contiguous(), halfway.contiguous())
         return values.gather(0, order.gather(0, middle.T))
 
-    def chunks(self, samples_per_curve: int) -> list[Rows]:
-        """All curves, in pieces."""
-        size, batch = max(1, CHUNK_SAMPLES // samples_per_curve), len(self.labels)
-        return [ALL] if size >= batch else [slice(start, start + size) for start in range(0, batch, size)]
+
+class Singletons(Groups):
+    """Each curve as a group of its own, so that there is nothing to sum."""
+
+    @classmethod
+    def of(cls, curves: Tensor) -> "Singletons":
+        return cls(torch.arange(len(curves), device=curves.device), curves.new_ones(len(curves)), len(curves))
+
+    def mean(self, values: Tensor) -> Tensor:
+        return values.to(self.weights.dtype)
+
+    def spread(self, values: Tensor) -> Tensor:
+        return values
+
+    def median(self, values: Tensor) -> Tensor:
+        return values
 
 
 def total(parts: Iterable[Tensor]) -> Tensor:

@@ -1,82 +1,144 @@
-"""The noise, and its two uses: to weigh the residuals and to clean the template.
+"""The noise, and its two uses: to weigh the residuals, and to clean the template.
 
-Its variance is a product: of a level for each curve, a profile along the window, and a spectrum.
+Its variance is the product of a level for each curve, a profile along the window, and a spectrum.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .basis import Basis
-from .model import Sums, View
+from .model import Chunk, Sums, subtract
 from .spectra import Spectra, power_of
 
-FLOOR = 5e-5
-"""The least variance, for curves of unit spread: about the error of interpolating them."""
+LEAST_VARIANCE = 5e-5
+"""The noise of standardised curves is at least this, which is about the error of interpolating them."""
 
-EVENNESS = 3.0
-"""The profile tells only where it exceeds so many times its typical value. A large misfit is at first a reason to
-move, not to give up; but a tall peak's must not drown a small peak."""
+PROFILE_FLOOR = 3.0
+"""So many times the typical variance is added to the profile. A large misfit is at first a reason to move, and must not
+be ignored as noise; but the misfit of a tall peak must not drown a small peak either."""
 
 WHITE_SHARE = 0.02
-"""Of the mean power, added at every frequency. It bounds what whitening can amplify."""
+"""This share of the mean power is added at every frequency, which bounds how much whitening can amplify."""
 
-DIP = 0.35
-"""A group's noise at one frequency is at least this share of its noise at any higher one. A lone curve's has no dip."""
+DEEPEST_DIP = 0.35
+"""A group's noise at one frequency is at least this share of its noise at any higher one."""
 
-PRIOR_SAMPLES, LEAST_POOLING = 8, 1 / 6
-"""A curve's level is pooled with its group's, as if that had so many samples, and by at least this share."""
+POOLED_SAMPLES = 8
+"""A curve's noise level is pooled with its group's, as if that had been measured on so many samples."""
 
-MEAN_NOISE, CURVE_NOISE = 6.0, 0.6
-"""Detail stays in a mean where its local energy is over these multiples of the mean's noise and of one curve's."""
+LEAST_POOLING = 1 / 6
+"""The group's level has at least this share, so that no curve can take over the template by fitting it exactly."""
+
+MEAN_NOISE = 6.0
+"""Detail stays in a mean where its local energy is over this many times the mean's noise, plus `CURVE_NOISE`."""
+
+CURVE_NOISE = 0.6
+"""The multiple of a single curve's noise in that threshold. Fainter detail could not steer a warp."""
 
 TEMPLATE_NOISE = 2.3
-"""The same for a given template and its own noise. Its finest detail may be real, and is the most telling if it is."""
+"""Detail stays in a given template where it is over this many times that template's own noise. The bar is lower than a
+mean's, since the curves have not shaped this template, and its finest detail is the most telling if it is real."""
+
+LEAST_WHITE_VARIANCE = 1.0
+"""The least variance of `white_noise`, so that the prior holds the warps where clean curves are flat."""
 
 
-def learn_profile(sums: Sums, basis: Basis) -> tuple[Tensor, Tensor, Tensor]:
-    """One over the residuals' deviation, like a template; their mean square, `(groups,)`; and the share seen."""
-    seen = sums.mean("seen", lambda view: view.seen.expand_as(view.values)) + 1e-9
-    power = sums.mean("profile", lambda view: view.values.square() * (view.seen / view.fits.levels))
-    power, counts = basis.to_nodes(torch.stack([power, seen])) @ basis.near
-    local = power / counts + FLOOR
-    typical = local.log().mean(-1, keepdim=True).exp()
-    inverse_std = basis.from_nodes(local.add(typical, alpha=EVENNESS)).rsqrt()
-    return inverse_std, local.mean((1, 2)), seen.mean(-1, keepdim=True)
+class Noise(NamedTuple):
+    """The noise of each group. Its spectrum is that of the residuals times `inverse_std`."""
+
+    inverse_std: Tensor  # (groups, channels, length): the profile, as one over the standard deviation
+    precision: Tensor  # (groups, channels, frequencies): one over the variance of each Fourier coefficient
+    misfit: Tensor  # (groups,): the residuals' mean square
+    power: Tensor  # the coefficients' mean square, of which `precision` is a smoothed inverse
+    powers: list[Tensor]  # their squares in each chunk
 
 
-def learn_precision(power: Tensor, inverse_std: Tensor, basis: Basis, *, lone: bool) -> Tensor:
-    """One over the variance of each Fourier coefficient, from their mean `power`, `(groups, channels, frequencies)`.
+def learn_noise(
+    chunks: list[Chunk], sums: Sums, templates: Tensor, basis: Basis, smooth: Callable[[Tensor, Basis], Tensor]
+) -> Noise:
+    """The noise about `templates`, with a spectrum that `smooth` shapes. The chunks keep the Fourier coefficients."""
+    variance = _local_variance(chunks, sums, templates, basis)
+    typical = variance.log().mean(-1, keepdim=True).exp()
+    inverse_std = basis.from_nodes(variance.add(typical, alpha=PROFILE_FLOOR)).rsqrt()
+    _transform(chunks, inverse_std, basis)
 
-    The noise cannot be much weaker at a low frequency than at a higher one. The fit itself empties the low ones, and
-    would otherwise weigh them ever more, and fit them ever closer.
+    powers = [power_of(chunk.values) for chunk in chunks]
+    power = sums.mean("spectrum", (own / chunk.fits.levels for chunk, own in zip(chunks, powers, strict=True)))
+    power = power / _share_seen(sums)
+    white = LEAST_VARIANCE * inverse_std.square().mean(-1, keepdim=True)
+    white = white.add(power.mean(-1, keepdim=True), alpha=WHITE_SHARE)
+    return Noise(inverse_std, (smooth(power, basis) + white).reciprocal(), variance.mean((1, 2)), power, powers)
+
+
+def white_noise(chunks: list[Chunk], sums: Sums, templates: Tensor, basis: Basis, inflation: float) -> Noise:
+    """`learn_noise` for even, white noise of `inflation` times the residuals' mean square."""
+    misfit = _local_variance(chunks, sums, templates, basis).mean((1, 2))
+    inverse_std = (inflation * misfit[:, None, None] + LEAST_WHITE_VARIANCE).rsqrt().expand(-1, *templates.shape[1:])
+    _transform(chunks, inverse_std, basis)
+    flat = torch.ones_like(basis.spectra.angles).expand(len(misfit), 1, -1)
+    return Noise(inverse_std, flat, misfit, flat, [])
+
+
+def _local_variance(chunks: list[Chunk], sums: Sums, templates: Tensor, basis: Basis) -> Tensor:
+    """Leave the residuals in the chunks, and return their variance near each node, `(groups, channels, nodes)`."""
+    for chunk in chunks:
+        subtract(chunk, templates, basis)
+    seen = sums.mean("seen", (chunk.seen.expand_as(chunk.values) for chunk in chunks))
+    power = sums.mean("profile", (chunk.values.square() * (chunk.seen / chunk.fits.levels) for chunk in chunks))
+    power, counts = basis.to_nodes(torch.stack([power, seen + 1e-9])) @ basis.near
+    return power / counts + LEAST_VARIANCE
+
+
+def _transform(chunks: list[Chunk], inverse_std: Tensor, basis: Basis) -> None:
+    for chunk in chunks:
+        chunk.values = basis.spectra.transform(chunk.values * chunk.groups.spread(inverse_std))
+
+
+def _share_seen(sums: Sums) -> Tensor:
+    """How much of each channel a usual curve shows, `(groups, channels, 1)`."""
+    return sums["seen"].mean(-1, keepdim=True) + 1e-9
+
+
+def banded_spectrum(power: Tensor, basis: Basis) -> Tensor:
+    """The residuals' `power`, `(groups, channels, frequencies)`, smoothed over bands of half an octave."""
+    logs = basis.spectra.log_bands(power)
+    return basis.spectra.from_log_bands(logs.maximum(_highest_above(logs) + math.log(DEEPEST_DIP)))
+
+
+def short_range_spectrum(power: Tensor, basis: Basis) -> Tensor:
+    """The same with only the correlations between samples that share a node, which even one curve can tell."""
+    return _highest_above(basis.spectra.short_range(power, basis.spacing))
+
+
+def _highest_above(spectrum: Tensor) -> Tensor:
+    """The largest value at each frequency or any higher one.
+
+    The fit itself empties the residuals' low frequencies. Without this bound it would then weigh those ever more, and
+    fit them ever closer.
     """
-    spectra = basis.spectra
-    # One curve tells no more of its noise than the correlation of samples that share a node
-    smooth = spectra.within(power, basis.spacing) if lone else spectra.log_bands(power)
-    highest = smooth.flip(-1).cummax(-1).values.flip(-1)
-    smooth = smooth.maximum(highest if lone else highest + math.log(DIP))
-    white = WHITE_SHARE * power.mean(-1, keepdim=True) + FLOOR * inverse_std.square().mean(-1, keepdim=True)
-    return ((smooth if lone else spectra.from_log_bands(smooth)) + white).reciprocal()
+    return spectrum.flip(-1).cummax(-1).values.flip(-1)
 
 
-def learn_levels(views: list[View], sums: Sums, powers: list[Tensor], precision: Tensor, seen: Tensor) -> None:
-    """Set each curve's level from the `powers` of its Fourier coefficients. A usual curve shows the share `seen`."""
-    length = views[0].seen.shape[-1]
-    counts = [view.counts.sum(-1, keepdim=True) for view in views]
+def learn_levels(chunks: list[Chunk], sums: Sums, noise: Noise) -> None:
+    """Set each curve's level: the mean square of its whitened residuals, over that of a usual curve."""
+    length = chunks[0].seen.shape[-1]
+    counts = [chunk.counts.sum(-1, keepdim=True) for chunk in chunks]
     logs = [
-        ((power * view.groups.spread(precision)).mean(-1, keepdim=True) * length / count + 1e-9).log()
-        for view, power, count in zip(views, powers, counts, strict=True)
+        ((power * chunk.groups.spread(noise.precision)).mean(-1, keepdim=True) * length / count + 1e-9).log()
+        for chunk, power, count in zip(chunks, noise.powers, counts, strict=True)
     ]
-    usual = sums.mean("level", [log * count for log, count in zip(logs, counts, strict=True)]) / (seen * length)
-    for view, log, count in zip(views, logs, counts, strict=True):
-        own = (count / (count + PRIOR_SAMPLES)).clamp(max=1 - LEAST_POOLING)
-        view.fits = view.fits._replace(levels=1 + own * (log - view.groups.spread(usual)).expm1())
+    usual = sums.mean("level", map(torch.mul, logs, counts)) / (_share_seen(sums) * length)
+    for chunk, log, count in zip(chunks, logs, counts, strict=True):
+        own_share = (count / (count + POOLED_SAMPLES)).clamp(max=1 - LEAST_POOLING)
+        chunk.fits = chunk.fits._replace(levels=1 + own_share * (log - chunk.groups.spread(usual)).expm1())
 
 
 def denoise_mean(means: Tensor, power: Tensor, variance: Tensor, concentration: Tensor, spectra: Spectra) -> Tensor:
-    """Curves aligned to a mean's noise would agree on it, and so amplify it.
+    """Centred `means` without their noise. Curves that were aligned to that noise would agree on it, and amplify it.
 
     One curve's noise has the spectrum `power` and the profile `variance`, and a mean keeps the share `concentration`.
     """
@@ -84,7 +146,7 @@ def denoise_mean(means: Tensor, power: Tensor, variance: Tensor, concentration: 
 
 
 def denoise_template(templates: Tensor, spectra: Spectra) -> Tensor:
-    """The noise is taken for white, at the level of the top quarter of the frequencies.
+    """Centred `templates` without their noise, which is taken for white at the level of the highest frequencies.
 
     Sharp waves have power there too, but only in places. So the level is lowered by how uneven the finest detail is.
     """
@@ -97,7 +159,7 @@ def denoise_template(templates: Tensor, spectra: Spectra) -> Tensor:
 
 
 def _denoise(coefficients: Tensor, power: Tensor, variance: Tensor, spectra: Spectra) -> Tensor:
-    """A centred template without the detail that such noise explains, octave by octave and place by place."""
+    """A local Wiener filter: each octave of detail keeps the share of its local energy that such noise leaves over."""
     filters, passed, blurs = spectra.octaves
     details, rest = spectra.restore(coefficients[:, :, None] * filters).split(len(blurs), 2)
     expected = (power @ passed)[..., None] * variance[:, :, None]

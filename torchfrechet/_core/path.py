@@ -5,19 +5,16 @@ one to nine columns, so a path's slope lies between a third and three.
 """
 
 import math
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._pairs import best_move, relax
-from ..warps import Floats, kernel, launch
+from ..warps import Floats, Scratch, on_any_device, portable_kernel, run_portable
 
 COLUMNS = 3
-"""For each row: the move of a path that does not warp."""
+"""The columns to each row, which is the move of a path that does not warp."""
 
 MOVES = 9
 """The most columns that a move may advance."""
@@ -45,7 +42,7 @@ class PathColumns(NamedTuple):
 
 
 def best_paths(
-    rows: PathRows, columns: PathColumns, pairs: Tensor, prices: Tensor, centres: Tensor, reach: int, *, compiled: bool
+    rows: PathRows, columns: PathColumns, pairs: Tensor, prices: Tensor, centres: Tensor, reach: int
 ) -> tuple[Tensor, Tensor]:
     """Each row's column on the cheapest path, `(n, rows)`, and that path's cost, `(n,)`.
 
@@ -54,17 +51,11 @@ def best_paths(
         pairs: `(n, 2)`, the numbers of a curve and of a template.
         prices: `(n, 2)`: of a move, for each squared logarithm of its slope; and of each column by which an end moves.
         centres: `(n or 1, rows)`, the columns that a path stays within `reach` of. `reach` is at most the margin.
-        compiled: Whether a numba kernel may be used.
     """
     width = 2 * reach + 1
     lows = (centres + (columns.margin - reach)).clamp(0, columns.values.shape[-1] - width)
-    if not compiled:
-        return _in_torch(rows, columns, pairs, prices, lows, width)
-    paths = pairs.new_empty(len(pairs), lows.shape[1])
-    costs = prices.new_empty(len(pairs))
-    given = pairs, prices, lows, *rows, columns.values, columns.barriers
-    launch(partial(_best_paths, width, columns.margin), paths.numel() * width // 8, *given, paths, costs)
-    return paths, costs
+    given = rows.values, rows.weights, rows.escapes, columns.values, columns.barriers, pairs, prices, lows
+    return torch.ops.torchfrechet.best_paths.default(*given, width, columns.margin)
 
 
 def path_is_compiled() -> bool:
@@ -72,62 +63,54 @@ def path_is_compiled() -> bool:
     return bool(_best_paths.is_ready())
 
 
-def _in_torch(
-    rows: PathRows, columns: PathColumns, pairs: Tensor, prices: Tensor, lows: Tensor, width: int
-) -> tuple[Tensor, Tensor]:
-    values, weights, escapes = (part[pairs[:, 0]] for part in rows)
-    templates = columns.values[pairs[:, 1]]
-    barriers = columns.barriers[pairs[:, 1]]
-    lows = lows.expand(len(pairs), -1)
-    band = torch.arange(width, device=lows.device)
-    sources = torch.arange(1 - MOVES, width, device=lows.device)
-    bends = prices[:, :1, None] * (torch.arange(MOVES, 0, -1, device=lows.device) / COLUMNS).log().square()
-
-    def end_price(row: int) -> Tensor:
-        return prices[:, 1:] * (lows[:, row, None] + band - columns.margin - COLUMNS * row).abs()
-
-    totals = end_price(0)
-    moves = []
-    for row in range(lows.shape[1]):
-        if row:
-            # One place of padding on either side stands for all that lies outside the last row's band
-            before = (sources + (lows[:, row, None] - lows[:, row - 1, None])).clamp(0, width + 1)
-            totals, move = (pad(totals, (1, 1), value=1e30).gather(1, before).unfold(1, MOVES, 1) + bends).min(2)
-            moves.append(MOVES - move)
-        at = lows[:, row, None] + band
-        gaps = values[..., row, None] - templates.gather(2, at[:, None].expand(-1, templates.shape[1], -1))
-        misfit = (weights[..., row, None] * gaps.square()).sum(1)
-        totals = totals + misfit.minimum(escapes[:, row, None] + barriers.gather(1, at))
-    costs, place = (totals + end_price(len(moves))).min(1, keepdim=True)
-    path = [place + lows[:, -1:]]
-    for row in range(len(moves), 0, -1):
-        low = lows[:, row - 1, None]
-        place = (path[-1] - moves[row - 1].gather(1, place) - low).clamp(0, width - 1)
-        path.append(place + low)
-    return torch.cat(path[::-1], 1) - columns.margin, costs[:, 0]
+def _empty_results(*arguments: Any) -> tuple[Tensor, Tensor]:
+    pairs, prices, lows = arguments[5:8]
+    return pairs.new_empty(pairs.shape[0], lows.shape[1]), prices.new_empty(pairs.shape[0])
 
 
-@kernel
+def _launch(*arguments: Any) -> tuple[Tensor, Tensor]:
+    (*tensors, width, margin), (paths, costs) = arguments, _empty_results(*arguments)
+    scratch = Scratch([(paths.shape[1], 3 * (width + MOVES)), (width,)], costs)
+    given = *(tensor.contiguous() for tensor in tensors), width, margin, paths, costs
+    run_portable(_best_paths, len(paths), paths.numel() * width // 8, scratch, *given)
+    return paths, costs
+
+
+def _trial(dtype: torch.dtype) -> tuple:
+    """A sine and a faster one, on which a card must find the CPU's cost."""
+    time = torch.linspace(0, 9, 40, dtype=dtype, device="cpu")[None, None]
+    rows, columns = (1.1 * time[..., 6:-6:COLUMNS]).sin(), time.sin()
+    pairs, lows = torch.zeros(1, 2, dtype=torch.long, device="cpu"), COLUMNS * torch.arange(10, device="cpu")[None]
+    prices = rows.new_full((1, 2), 0.01)
+    return rows, torch.ones_like(rows), torch.ones_like(rows[0]), columns, 0 * columns[0], pairs, prices, lows, 13, 6
+
+
+@portable_kernel
 def _best_paths(
-    width: int,
-    margin: int,
     first: int,
     stop: int,
-    pairs: Floats,
-    prices: Floats,
-    lows: Floats,
+    worker: int,
+    all_totals: Floats,
+    all_misfits: Floats,
     values: Floats,
     weights: Floats,
     escapes: Floats,
     templates: Floats,
     barriers: Floats,
+    pairs: Floats,
+    prices: Floats,
+    lows: Floats,
+    width: int,
+    margin: int,
     paths: Floats,
     costs: Floats,
 ) -> None:
     count = values.shape[2]
     # Each row's totals lie between stretches of padding, so that a move from outside the band needs no test
-    totals = np.full((count, 3 * (width + MOVES)), 1e30, np.float32)
-    misfit = np.empty(width, np.float32)
+    totals, misfit = all_totals[worker], all_misfits[worker]
+    for row in range(count):
+        for k in range(totals.shape[1]):
+            totals[row, k] = 1e30
     inset = width + MOVES
     for pair in range(first, stop):
         curve = pairs[pair, 0]
@@ -165,3 +148,12 @@ def _best_paths(
                 source = place + min(max(low[row] - low[row - 1], -width), inset) - MOVES
                 best = best_move(totals[row - 1], inset + source, _BENDS, prices[pair, 0], 0)
                 place = min(max(source + best, 0), width - 1)
+
+
+_library = torch.library.Library("torchfrechet", "FRAGMENT")
+_library.define(
+    "best_paths(Tensor values, Tensor weights, Tensor escapes, Tensor templates, Tensor barriers, Tensor pairs, "
+    "Tensor prices, Tensor lows, int width, int margin) -> (Tensor, Tensor)"
+)
+_library.impl("best_paths", on_any_device(_launch, _trial), "CompositeExplicitAutograd")
+torch.library.register_fake("torchfrechet::best_paths", _empty_results, lib=_library)

@@ -1,26 +1,51 @@
-"""What warps and gains are likely: a Gaussian prior on their amplitudes, whose covariance is learnt by evidence."""
+"""Which warps and gains are likely: a Gaussian prior on their amplitudes, whose covariance is learnt."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-PRIOR_CURVES, LEAST_SHARE = 8.0, 0.02
-"""The covariance is pooled with a stationary one, as if that came from so many curves, and by at least this share."""
+POOLED_CURVES = 8.0
+"""A group's covariance is pooled with a stationary one, as if that had been measured on so many curves."""
 
-CHANCE = 1.0
-"""The scatter of many curves is discounted by this over √n: noise alone makes it too large in some direction."""
+LEAST_POOLING = 0.02
+"""The stationary covariance has at least this share."""
 
-USUAL_DECAY, USUAL_ENDS, CONFIDENCE = 1.5, -9.0, 0.2
-"""Beforehand, the bends' variances fall by this power of their rank, and the ends' variance has this logarithm. That
-belief counts as much as this share of one well-determined mode of one curve."""
+SCATTER_DISCOUNT = 1.0
+"""The scatter of n curves is discounted by this over √n, since noise alone makes it too large in some direction."""
 
-MOST_WARP, MOST_GAIN = 1e3, 1.0
-"""Variances. The steps take the slope for the template's, which a much larger gain would belie."""
+USUAL_DECAY = 1.5
+"""Before any evidence, the variances of the bends fall with this power of their rank."""
+
+USUAL_ENDS = -9.0
+"""Before any evidence, the logarithm of the variance of a shift or a stretch: most curves' ends stay in place."""
+
+USUAL_WEIGHT = 0.2
+"""Those two beliefs count as much as this share of one well-determined mode of one curve."""
+
+MOST_WARP_VARIANCE = 1e3
+"""The largest variance of a warp's mode."""
+
+MOST_GAIN_VARIANCE = 1.0
+"""The largest variance of a gain's mode. Steps use the template's slope, which a larger gain would belie."""
 
 MOST_CHANGE = 20.0
 """The factor by which one update may change a stationary variance."""
 
-WALL, MOST_MISFIT = 40.0, 0.25
-"""The weight of a penalty on v'⁸, per unit of misfit. It keeps the slopes of unlike curves within about 1/5 and 5."""
+BARRIER_WEIGHT = 40.0
+"""The weight of a penalty on v′⁸, per unit of misfit. It keeps the slopes of unlike curves within about 1/5 and 5."""
+
+MOST_MISFIT = 0.25
+"""A greater misfit raises that barrier no further."""
+
+
+class Evidence(NamedTuple):
+    """What a group's curves say about the prior. The matrices are `(groups, p + q, p + q)`."""
+
+    prior: Tensor  # the covariance under which the rest were found
+    scatter: Tensor  # the mean outer product of the curves' most probable amplitudes
+    posterior: Tensor  # the mean covariance of their errors
+    concentration: Tensor  # (groups,): one over the number of curves
 
 
 class Kinds:
@@ -28,9 +53,10 @@ class Kinds:
 
     Attributes:
         is_end, is_bend, is_gain: 1 if the mode moves the ends, bends, or is the gain's; else 0.
+        is_warp: 1 for the first two kinds.
         rank: From 1, within its kind.
-        features: `(6, p + q)`, of which the logarithm of a stationary variance is a linear function.
-        usual: That logarithm, before any evidence.
+        features: `(6, p + q)`. The logarithm of a stationary variance is `usual` plus a linear function of them.
+        usual: That logarithm before any evidence.
         most: The largest variance.
         related: `(p + q, p + q)`, whether two modes may be correlated.
     """
@@ -39,56 +65,61 @@ class Kinds:
         index = torch.arange(p + q, dtype=like.dtype, device=like.device)
         self.is_end = (index < ends).to(like.dtype)
         self.is_gain = (index >= p).to(like.dtype)
-        self.is_bend = 1 - self.is_end - self.is_gain
+        self.is_warp = 1 - self.is_gain
+        self.is_bend = self.is_warp - self.is_end
         self.rank = (index + 1 - ends - self.is_gain * (p - ends)).clamp(min=1)
 
         place = self.rank.log() / 2
         bends = self.is_bend * torch.stack([torch.ones_like(place), place, (2 * self.rank / p).square()])
         self.features = torch.stack([self.is_end, *bends, self.is_gain, self.is_gain * place])
         self.usual = USUAL_ENDS * self.is_end - 2 * USUAL_DECAY * self.is_bend * place
-        self.most = MOST_WARP + (MOST_GAIN - MOST_WARP) * self.is_gain
+        self.usual_weight = torch.full_like(self.features[:, 0], USUAL_WEIGHT).diag_embed()
+        self.most = MOST_WARP_VARIANCE * self.is_warp + MOST_GAIN_VARIANCE * self.is_gain
         # Were gains and warps related, a warp that explains a change of height would come free with that change
         self.related = (self.is_gain[:, None] == self.is_gain).to(like.dtype)
 
 
-def wall(strains: Tensor, amplitudes: Tensor, misfit: Tensor) -> tuple[Tensor, Tensor]:
-    """Its force and its Hessian. It is lightest where the curves fit well, whose steep warps are real."""
+def slope_barrier(strains: Tensor, amplitudes: Tensor, misfit: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient and the Hessian of the penalty on steep warps.
+
+    It is lightest for curves that fit well, since their steep warps are real.
+    """
     strain = amplitudes @ strains
-    square = strain.square() + 1e-4
-    sixth = square * square * square * (WALL * misfit.clamp(max=MOST_MISFIT))[:, None]
-    return (-8 * sixth * strain) @ strains.T, (56 * sixth[:, None] * strains) @ strains.T
+    weighted_sixth = (strain.square() + 1e-4).pow(3) * (8 * BARRIER_WEIGHT * misfit.clamp(max=MOST_MISFIT))[:, None]
+    return (weighted_sixth * strain) @ strains.T, (7 * weighted_sixth[:, None] * strains) @ strains.T
 
 
-def learn_stationary(kinds: Kinds, prior: Tensor, scatter: Tensor, posterior: Tensor, concentration: Tensor) -> Tensor:
+def learn_stationary(kinds: Kinds, evidence: Evidence) -> Tensor:
     """A variance for each mode, `(groups, p + q)`, whose logarithm is a smooth function of the mode's rank.
 
-    So few numbers can be learnt from a single curve. This is one step of Fisher's scoring on the evidence.
+    So few numbers can be learnt even from a single curve. This is one step of Fisher's scoring on the marginal
+    likelihood.
     """
     features, usual = kinds.features, kinds.usual
-    variances = _diagonal(prior)
-    determined = (1 - _diagonal(posterior) / variances).clamp(min=0)
-    found = _diagonal(scatter) / variances
-    score = found - determined
-    weights = determined * determined.maximum(found)  # Fisher's alone would overshoot where a mode is found too large
-    belief = (CONFIDENCE * concentration[:, None]).expand(-1, len(features)).diag_embed()
-    aim = (weights * (variances.log() - usual) + score) @ features.T
-    coefficients = torch.linalg.solve_ex((features * weights[:, None]) @ features.T + belief, aim).result
-    learnt = (usual + coefficients @ features).clamp(-20, 10).exp()
+    variances = _diagonal(evidence.prior)
+    expected = (1 - _diagonal(evidence.posterior) / variances).clamp(min=0)
+    found = _diagonal(evidence.scatter) / variances
+    weights = expected * expected.maximum(found)  # Fisher's weights alone would overshoot where `found` is too large
+    targets = torch.addcmul(found - expected, weights, variances.log() - usual)
+    information = (features * weights[:, None]) @ features.T
+    information = torch.addcmul(information, evidence.concentration[:, None, None], kinds.usual_weight)
+    coefficients = torch.linalg.solve_ex(information, targets @ features.T).result
+    learnt = torch.addmm(usual, coefficients, features).clamp(-20, 10).exp()
     return learnt.clamp(variances / MOST_CHANGE, variances * MOST_CHANGE).minimum(kinds.most)
 
 
-def learn_covariance(kinds: Kinds, prior: Tensor, scatter: Tensor, posterior: Tensor, concentration: Tensor) -> Tensor:
-    """MacKay's update, for a full matrix: the amplitudes' scatter should be the prior less the posterior.
+def learn_covariance(kinds: Kinds, evidence: Evidence) -> Tensor:
+    """MacKay's update, for a full matrix: the amplitudes' scatter should equal the prior less the posterior.
 
     Unlike EM, it falls quickly to zero when the curves are not warped at all.
     """
-    each = concentration[:, None, None]
-    share = (PRIOR_CURVES * each).clamp(min=LEAST_SHARE)
-    chance = CHANCE * (each * (1 - each)).clamp(min=1e-12).sqrt()
-    stationary = learn_stationary(kinds, prior, scatter, posterior, concentration).diag_embed()
-    found = torch.addcmul(scatter / (1 + chance), share, stationary) * kinds.related
-    expected = torch.addcmul(prior - posterior, share, prior) * kinds.related
-    # Padé's square root of found / expected. It needs no eigenvectors, and lies between 1/3 and 3
+    prior, each = evidence.prior, evidence.concentration[:, None, None]
+    pooling = (POOLED_CURVES * each).clamp(min=LEAST_POOLING)
+    discount = SCATTER_DISCOUNT * (each * (1 - each)).clamp(min=1e-12).sqrt()
+    stationary = learn_stationary(kinds, evidence).diag_embed()
+    found = torch.addcmul(evidence.scatter / (1 + discount), pooling, stationary) * kinds.related
+    expected = torch.addcmul(prior - evidence.posterior, pooling, prior) * kinds.related
+    # This is Padé's square root of found / expected. It needs no eigenvectors, and lies between 1/3 and 3
     factor = torch.linalg.solve_ex(found.add(expected, alpha=3), expected.add(found, alpha=3), left=False).result
     factor = factor * (kinds.most / _diagonal(prior)).clamp(max=1).sqrt()[..., None]
     prior = factor @ prior @ factor.mT

@@ -46,6 +46,9 @@ class Spectra:
         # The clamp keeps out subnormal numbers, which slow a product down many times
         return (-0.5 * (width * self.angles) ** 2).clamp(min=-15).exp()
 
+    def blur(self, curves: Tensor, width: float) -> Tensor:
+        return self.filter(curves, self.gaussian(width))
+
     def doubled(self, curves: Tensor) -> Tensor:
         """`curves` with a band-limited sample between each two."""
         if not self._periodic and self.length < 3:
@@ -65,7 +68,7 @@ class Spectra:
         last = curves[..., -1:] - curves[..., -2:-1]
         return x * first + (x * x / (2 * self.length - 2)) * (last - first)
 
-    def within(self, power: Tensor, lags: float) -> Tensor:
+    def short_range(self, power: Tensor, lags: float) -> Tensor:
         """A power spectrum without the correlations between samples that are much more than so many `lags` apart."""
         lag = torch.arange(self._period, dtype=power.dtype, device=power.device)
         window = (-0.5 * (lag.minimum(self._period - lag) / lags) ** 2).clamp(min=-15).exp()

@@ -1,283 +1,301 @@
-"""Where the steps start: from the best path between each curve and its template, coarse to fine."""
+"""Where the steps start: from the best path between each curve and its template, coarse to fine.
+
+A round aligns the blurred curves by their last warps, fits each template to its curve, and follows a new path.
+"""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._curves import ALL, CurveSet, Rows, chunk_rows, joined, own_rows
 from .basis import Basis
 from .follow import Match, follow_path
-from .groups import Groups, Rows, total
+from .groups import Groups, Singletons, total
+from .model import Fits
 from .path import COLUMNS
-from .pyramid import Level, make_level, row_counts
+from .pyramid import make_level, row_counts
 from .spectra import power_of
-from .task import Task
+
+SAMPLES_PER_ROW_ALONE = 1.5
+"""The finest level for a curve on its own, whose steps reach less far without a group's prior."""
 
 LEAST_NOISE = 0.01
-"""Of a curve's variance: about what the grid of columns leaves of a perfect match."""
+"""The noise is at least this share of a curve's variance: about what the grid of columns leaves of a perfect match."""
 
 GAIN_RIDGE = 5.0
-"""Holds the gain at 1 while the fit is poor. Fitted freely, it would mute just the channels that are out of line."""
+"""This holds the gain at 1 while the fit is poor. A free gain would mute just the channels that are out of line."""
 
-CHANCE = 3.0
-"""A channel of a mean has half its say if it keeps this many times the variance that unrelated curves would give it."""
+CHANNEL_SNR = 3.0
+"""Channels whose mean is mostly noise are down-weighted. At this signal-to-noise ratio the weight is one half."""
 
 WHITENING = 0.8
 """The share of the residuals' correlation between rows to remove. All of it would hide an offset wave's flanks."""
 
 TALL = 2.0
-"""In spreads: the height beyond which the finer levels see a peak's logarithm."""
+"""The finer levels see the logarithm of a peak beyond this height, in mean absolute deviations."""
 
-GROUP_EVIDENCE, CURVE_EVIDENCE = 8.0, 20.0
-"""The χ² by which paths must beat the identity: on average over a group, or else for one curve. Paths that line up
-nothing but smooth noise reach about 5 and 12."""
+GROUP_EVIDENCE = 8.0
+"""The mean χ² by which a group's paths must beat the identity. Paths that line up smooth noise reach about 5."""
 
 SHIFT_EVIDENCE = 5.5
-"""The same for a group that can only be shifted, whose noise reaches about 3.5."""
+"""The same for a group that can only be shifted, where noise reaches about 3.5."""
+
+CURVE_EVIDENCE = 20.0
+"""The χ² by which one curve's path must beat the identity if its group's do not. Noise reaches about 12."""
 
 LEAST_SAMPLES = 5.0
 """Even a pure sine counts as so many independent samples, or no shift of it could give that evidence."""
 
-ROUNDS, FIXED_ROUNDS = 12, 3
-"""A mean is sharpened until its paths move by under a row, or else so many times."""
-
-
-class Start(NamedTuple):
-    amplitudes: Tensor  # (batch, p)
-    gains: Tensor  # (batch, channels, 1)
-
-
-@torch.no_grad()
-def find_start(task: Task, basis: Basis, *, fixed: bool) -> Start:
-    """With `fixed` the number of rounds does not depend on the curves, so that the host reads nothing."""
-    start = Start(task.curves.new_zeros(len(task.curves), basis.size), torch.ones_like(task.curves[..., :1]))
-    counts = row_counts(task.curves.shape[-1], lone=task.groups.lone)
-    for count in counts:
-        blurred = partial(_level, basis, counts, count)
-        levels = [blurred(*task.part(rows)) for rows in task.chunks()]
-        templates = None if task.templates is None else blurred(task.templates, task.template_mask)
-        if count > counts[0]:
-            start = _round(task, basis, levels, templates, start, wide=False)[0]
-        elif templates is not None:
-            start = _round(task, basis, levels, templates, None, wide=True)[0]
-            start = _round(task, basis, levels, templates, start, wide=True)[0]  # with the gain and the noise known
-        else:
-            start = _sharpen(task, basis, levels, fixed)
-    return start
-
-
-def _level(basis: Basis, counts: list[int], count: int, curves: Tensor, mask: Tensor | None) -> Level:
-    """Once the first level has placed the tall peaks, they are lowered, or their misfit would drown the small ones."""
-    if count > counts[0]:
-        curves = TALL * (curves / TALL).asinh()
-    return make_level(curves, mask, basis.warp, count, envelope=count < counts[-1])
-
-
-def _sharpen(task: Task, basis: Basis, levels: list[Level], fixed: bool) -> Start:
-    """Rounds against the mean, for each group until its paths settle, so that none depends on another."""
-    start, change = _round(task, basis, levels, None, None, wide=True)
-    going = far = change > 1
-    for _ in range(1, FIXED_ROUNDS if fixed else ROUNDS):
-        if not fixed and not going.any():
-            break
-        found, change = _round(task, basis, levels, None, start, wide=True)
-        moving = task.groups.spread(going)[:, None]
-        start = Start(
-            found.amplitudes.where(moving, start.amplitudes), found.gains.where(moving[..., None], start.gains)
-        )
-        going = going & (change > 1)
-    if not fixed and not far.any():
-        return start
-    evidence = _evidence(task, basis, levels, start)
-    needed = GROUP_EVIDENCE if basis.size > basis.straight else SHIFT_EVIDENCE
-    kept = task.groups.spread(~far | (task.groups.mean(evidence) > needed)) | (evidence > CURVE_EVIDENCE)
-    amplitudes = task.groups.centred(start.amplitudes * kept[:, None])
-    return Start(amplitudes, start.gains.where(kept[:, None, None], 1))
-
-
-def _evidence(task: Task, basis: Basis, levels: list[Level], start: Start) -> Tensor:
-    """The χ² by which `start` beats the identity, `(batch,)`. Smooth noise has few independent samples to count."""
-
-    def residuals(last: Start | None) -> list[Tensor]:
-        parts = [_align(task, basis, rows, level, None, last) for rows, level in zip(chunks, levels, strict=True)]
-        _leave_one_out(parts, task.groups)
-        gaps = [part.values - part.templates.values for part in parts]
-        weights = [(part.seen / part.seen.mean(-1, keepdim=True)).sqrt() for part in parts]
-        return [(gap - part.mean(gap)) * weight for part, gap, weight in zip(parts, gaps, weights, strict=True)]
-
-    chunks = task.chunks()
-    powers = [power_of(torch.fft.rfft(gaps, norm="ortho")) + 1e-12 for gaps in residuals(None)]
-    shares = total(
-        task.groups[rows].mean(one / one.sum((1, 2), keepdim=True)) for rows, one in zip(chunks, powers, strict=True)
-    )
-    samples = (2 / shares.square().sum((1, 2))).clamp(min=LEAST_SAMPLES)
-    before = torch.cat([2 * power.sum((1, 2)) for power in powers])
-    after = torch.cat([gaps.square().sum((1, 2)) for gaps in residuals(start)]) + 1e-12
-    return task.groups.spread(samples) * (before / after).log()
+MOST_ROUNDS = 12
+"""A mean is sharpened until its paths move by less than a row, but at most so many times."""
 
 
 @dataclass
-class _Comparison:
-    """Some aligned curves beside their templates, on their way to a `Match`."""
+class _Chunk:
+    """Some curves on one level, beside their templates."""
 
+    rows: Rows
     groups: Groups
-    level: Level
-    amplitudes: Tensor
-    values: Tensor
-    seen: Tensor
-    templates: Level
+    level: CurveSet  # the curves as they were given
+    amplitudes: Tensor  # (batch, p + q), by which they are aligned
+    values: Tensor  # the aligned curves
+    seen: Tensor  # how far each of their samples counts
+    templates: CurveSet
+
+    def __post_init__(self) -> None:
+        self.shares = self.seen / self.seen.sum(-1, keepdim=True)
 
     def mean(self, values: Tensor) -> Tensor:
-        """Along the window."""
-        return (values * self.seen).sum(-1, keepdim=True) / self.seen.sum(-1, keepdim=True)
+        """The mean along the window, over what is seen."""
+        return (values * self.shares).sum(-1, keepdim=True)
+
+    def centred(self, values: Tensor) -> Tensor:
+        return values - self.mean(values)
+
+
+def start_at_templates(curves: CurveSet, templates: CurveSet, basis: Basis) -> Fits:
+    """Align each curve to its own template, or all to a single one. The host reads nothing from the device."""
+    groups, amplitudes = Singletons.of(curves.values), None
+    counts = row_counts(curves.values.shape[-1], SAMPLES_PER_ROW_ALONE)
+    for count in counts:
+        levels, targets = _levels(curves, basis, counts, count), _level(templates, basis, counts, count)
+        is_first = count == counts[0]
+        for _ in range(1 + is_first):  # the first round only serves to measure the gain and the noise
+            chunks = _align(levels, groups, basis, amplitudes, targets)
+            matches, gains = _match(chunks, fit_gains=amplitudes is not None)
+            amplitudes, _ = _follow(chunks, matches, basis, anywhere=is_first)
+    assert amplitudes is not None
+    return _as_fits(amplitudes, gains, curves)
+
+
+def start_at_means(curves: CurveSet, groups: Groups, basis: Basis) -> Fits:
+    """Align each group's curves to each other."""
+    counts = row_counts(curves.values.shape[-1])
+    amplitudes, gains = _sharpen(_levels(curves, basis, counts, counts[0]), groups, basis)
+    for count in counts[1:]:
+        amplitudes, gains, _ = _round(_levels(curves, basis, counts, count), groups, basis, amplitudes, anywhere=False)
+    return _as_fits(amplitudes, gains, curves)
+
+
+def _as_fits(amplitudes: Tensor, gains: Tensor, curves: CurveSet) -> Fits:
+    gains = gains[:, : curves.values.shape[1]]  # without those of the envelopes
+    return Fits(amplitudes, gains, torch.zeros_like(gains), torch.ones_like(gains))
+
+
+def _levels(curves: CurveSet, basis: Basis, counts: list[int], count: int) -> list[tuple[Rows, CurveSet]]:
+    return [(rows, _level(curves.take(rows), basis, counts, count)) for rows in chunk_rows(curves.values)]
+
+
+def _level(curves: CurveSet, basis: Basis, counts: list[int], count: int) -> CurveSet:
+    """Once the first level has placed the tall peaks, they are lowered, or their misfit would drown the small ones."""
+    if count > counts[0]:
+        curves = curves._replace(values=TALL * (curves.values / TALL).asinh())
+    return make_level(curves, basis.warp, count, envelope=count < counts[-1])
+
+
+def _sharpen(levels: list[tuple[Rows, CurveSet]], groups: Groups, basis: Basis) -> tuple[Tensor, Tensor]:
+    """Rounds against the mean on the first level. Each group stops when its own paths have settled."""
+    amplitudes, gains, change = _round(levels, groups, basis, None, anywhere=True)
+    going = moved_far = change > 1
+    if not moved_far.any():
+        return amplitudes, gains
+    for _ in range(1, MOST_ROUNDS):
+        new_amplitudes, new_gains, change = _round(levels, groups, basis, amplitudes, anywhere=True)
+        moving = groups.spread(going)[:, None]
+        amplitudes, gains = new_amplitudes.where(moving, amplitudes), new_gains.where(moving[..., None], gains)
+        going = going & (change > 1)
+        if not going.any():
+            break
+    # Paths can line up mere noise, so far moves are kept only on clear evidence
+    evidence = _evidence(levels, groups, basis, amplitudes)
+    needed = GROUP_EVIDENCE if basis.size > basis.straight else SHIFT_EVIDENCE
+    kept = groups.spread(~moved_far | (groups.mean(evidence) > needed)) | (evidence > CURVE_EVIDENCE)
+    return groups.centred(amplitudes * kept[:, None]), gains.where(kept[:, None, None], 1)
 
 
 def _round(
-    task: Task, basis: Basis, levels: list[Level], templates: Level | None, last: Start | None, *, wide: bool
-) -> tuple[Start, Tensor]:
-    """New paths from the `last` start, if there is one; and how many rows they moved by, `(groups,)`."""
-    parts = [
-        _align(task, basis, rows, level, templates, last) for rows, level in zip(task.chunks(), levels, strict=True)
-    ]
-    if templates is None:
-        _leave_one_out(parts, task.groups)
-        if last is None and basis.sampling.periodic:
-            _add_example(parts, task.groups)
-    matches, gains = _match(parts, fit_gains=last is not None)
-    found = [
-        follow_path(basis, match, None if wide else part.amplitudes) for part, match in zip(parts, matches, strict=True)
-    ]
-    before = torch.cat([part.amplitudes for part in parts])
-    amplitudes = torch.cat([amplitudes for amplitudes, _ in found])
-    if templates is not None:
-        return Start(amplitudes, gains), amplitudes[:, 0]
-    rows = levels[0].values.shape[-1] / COLUMNS
-    changes = torch.cat([_change(basis, part.amplitudes, *one) * rows for part, one in zip(parts, found, strict=True)])
-    if last is None and basis.sampling.periodic and basis.straight:
-        amplitudes = _gathered(amplitudes, task.groups, basis)
+    levels: list[tuple[Rows, CurveSet]], groups: Groups, basis: Basis, last: Tensor | None, *, anywhere: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The amplitudes and gains of new paths to the groups' means; and how many rows those moved by, `(groups,)`."""
+    chunks = _align(levels, groups, basis, last)
+    _leave_one_out(chunks, groups)
+    is_unplaced_cycle = last is None and basis.sampling.periodic
+    if is_unplaced_cycle:
+        _add_example(chunks, groups)
+    matches, gains = _match(chunks, fit_gains=last is not None)
+    found, information = _follow(chunks, _with_pooled_noise(chunks, matches, groups), basis, anywhere=anywhere)
+    before = joined(chunk.amplitudes for chunk in chunks)
+    change = groups.mean(_rows_moved(basis, found - before, information))
+    if is_unplaced_cycle and basis.straight:
+        found = _within_half_a_cycle(found, groups, basis)
     # Two curves that each went all the way to the other would only change places
-    amplitudes = task.groups.centred(before.lerp(amplitudes, 1 - task.groups.weights[:, None]))
-    return Start(amplitudes, gains), task.groups.mean(changes)
+    return groups.centred(before.lerp(found, 1 - groups.weights[:, None])), gains, change
 
 
-def _gathered(amplitudes: Tensor, groups: Groups, basis: Basis) -> Tensor:
-    """With whole cycles taken off the shifts, to bring each within half a cycle of their circular mean."""
+def _align(
+    levels: list[tuple[Rows, CurveSet]],
+    groups: Groups,
+    basis: Basis,
+    amplitudes: Tensor | None,
+    templates: CurveSet | None = None,
+) -> list[_Chunk]:
+    """The curves aligned by their `amplitudes`, if they have any. Without `templates`, each is its own for now."""
+    chunks = []
+    for rows, level in levels:
+        values, seen = level.values, level.mask
+        if amplitudes is None:
+            own = values.new_zeros(len(values), len(basis.moves))
+            seen = torch.ones_like(values[:, :1]) if seen is None else seen
+        else:
+            own = amplitudes if rows is ALL else amplitudes[rows]
+            positions = basis.positions(own, basis.sampling.grid(values.shape[-1], values))
+            values = basis.warp.sample(values, positions)
+            inside = ((positions[:, None] - 0.5).abs() < (torch.inf if basis.sampling.periodic else 0.51)).to(values)
+            seen = inside if seen is None else inside * basis.warp.sample(seen, positions).clamp(0, 1)
+        if templates is not None and templates.mask is not None:
+            seen = seen * templates.mask
+        chunks.append(_Chunk(rows, groups[rows], level, own, values, seen + 1e-3, templates or level))
+    return chunks
+
+
+def _follow(chunks: list[_Chunk], matches: list[Match], basis: Basis, *, anywhere: bool) -> tuple[Tensor, Tensor]:
+    near = [None if anywhere else chunk.amplitudes for chunk in chunks]
+    amplitudes, information = zip(*map(follow_path, [basis] * len(chunks), matches, near), strict=True)
+    return joined(amplitudes), joined(information)
+
+
+def _leave_one_out(chunks: list[_Chunk], groups: Groups) -> None:
+    """Give each curve the mean of the *others* as its template, or it would stay where it matches itself."""
+    variances = joined(chunk.values.var(-1, correction=0, keepdim=True) for chunk in chunks)
+    sizes = variances.mean(1, keepdim=True) + 1e-9
+    # An artefact, however large, counts no more than a curve of twice the usual size
+    limits = (4 * groups.spread(groups.mean(sizes.log()).exp()) / sizes).clamp(max=1)
+    weights = [chunk.seen * own_rows(limits, chunk.rows) for chunk in chunks]
+    weight = total(chunk.groups.mean(own) for chunk, own in zip(chunks, weights, strict=True))
+    sums = total(chunk.groups.mean(chunk.values * own) for chunk, own in zip(chunks, weights, strict=True))
+
+    signal = (sums / weight).var(-1, correction=0, keepdim=True)
+    noise = groups.concentration[:, None, None] * groups.mean(variances * limits)  # what unrelated curves would leave
+    channel_weights = signal / (signal.add(noise, alpha=CHANNEL_SNR) + 1e-12)
+    channel_weights = channel_weights / (channel_weights.amax(1, keepdim=True) + 1e-12)
+    for chunk, own in zip(chunks, weights, strict=True):
+        spread, own = chunk.groups.spread, chunk.groups.weights[:, None, None] * own
+        others = torch.addcmul(spread(sums), own, chunk.values, value=-1) / (spread(weight) - own).clamp(min=1e-6)
+        chunk.templates = CurveSet(others * spread(channel_weights))
+
+
+def _add_example(chunks: list[_Chunk], groups: Groups) -> None:
+    """Cycles that start anywhere cancel in their mean. The curve most like what is left then makes up for the loss."""
+    centred = joined(chunk.centred(chunk.values) for chunk in chunks)
+    means, sizes = groups.mean(centred), centred.square().mean((1, 2)) + 1e-12
+    likeness = ((centred * groups.spread(means)).mean((1, 2)) / sizes.sqrt()).where(groups.weights > 0, -torch.inf)
+    best = groups.zeros().scatter_reduce(0, groups.labels, likeness, "amax", include_self=False)
+    examples = groups.reweighted((likeness == groups.spread(best)).to(sizes.dtype)).mean(centred)
+    kept = means.square().mean((1, 2)) / groups.mean(sizes)
+    lost = 1 - kept / (kept + CHANNEL_SNR * groups.concentration * (1 - kept))
+    for chunk in chunks:
+        chunk.templates = CurveSet(chunk.templates.values + chunk.groups.spread(lost[:, None, None] * examples))
+
+
+def _within_half_a_cycle(amplitudes: Tensor, groups: Groups, basis: Basis) -> Tensor:
+    """With whole cycles taken off the shifts, so that each lies within half a cycle of their circular mean."""
     cycles = amplitudes[:, :1] * basis.moves[0, 0]
     centre = torch.atan2(groups.mean((2 * torch.pi * cycles).sin()), groups.mean((2 * torch.pi * cycles).cos()))
     whole = (cycles - groups.spread(centre) / (2 * torch.pi)).round()
     return torch.cat([(cycles - whole) / basis.moves[0, 0], amplitudes[:, 1:]], 1)
 
 
-def _align(
-    task: Task, basis: Basis, rows: Rows, level: Level, templates: Level | None, last: Start | None
-) -> _Comparison:
-    values, seen = level
-    amplitudes = values.new_zeros(len(values), basis.size) if last is None else last.amplitudes[rows]
-    seen = torch.ones_like(values[:, :1]) if seen is None else seen
-    if last is not None:
-        grid = basis.sampling.grid(values.shape[-1], values).expand(len(values), -1)
-        positions = basis.warp.sketch(grid, -basis.theta(amplitudes))
-        values = basis.warp.sample(values, positions)
-        seen = seen if level.seen is None else basis.warp.sample(seen, positions).clamp(0, 1)
-        seen = seen if basis.sampling.periodic else seen * ((positions[:, None] - 0.5).abs() < 0.51)
-    if templates is not None and templates.seen is not None:
-        seen = seen * templates.seen
-    return _Comparison(task.groups[rows], level, amplitudes, values, seen + 1e-3, templates or level)
-
-
-def _leave_one_out(parts: list[_Comparison], groups: Groups) -> None:
-    """Give each curve the mean of the *others* as its template, or it would stay where it matches itself."""
-    variances = [part.values.var(-1, correction=0, keepdim=True) for part in parts]
-    sizes = [variance.mean(1, keepdim=True) + 1e-9 for variance in variances]
-    usual = total(part.groups.mean(size.log()) for part, size in zip(parts, sizes, strict=True)).exp()
-    # An artefact, however large, has no more say than a curve of twice the usual size
-    scales = [(4 * part.groups.spread(usual) / size).clamp(max=1) for part, size in zip(parts, sizes, strict=True)]
-    trusts = [part.seen * scale for part, scale in zip(parts, scales, strict=True)]
-    weight = total(part.groups.mean(trust) for part, trust in zip(parts, trusts, strict=True))
-    sums = total(part.groups.mean(part.values * trust) for part, trust in zip(parts, trusts, strict=True))
-    variance = total(part.groups.mean(v * scale) for part, v, scale in zip(parts, variances, scales, strict=True))
-    kept = (sums / weight).var(-1, correction=0, keepdim=True)
-    say = kept / (kept + CHANCE * groups.concentration[:, None, None] * variance + 1e-12)
-    say = say / (say.amax(1, keepdim=True) + 1e-12)
-    for part, trust in zip(parts, trusts, strict=True):
-        spread = part.groups.spread
-        own = part.groups.weights[:, None, None] * trust
-        others = (spread(sums) - own * part.values) / (spread(weight) - own).clamp(min=1e-6)
-        part.templates = Level(others * spread(say), None)
-
-
-def _add_example(parts: list[_Comparison], groups: Groups) -> None:
-    """Cycles that start anywhere cancel in their mean. The curve most like what is left then makes up for the loss."""
-    centred = [part.values - part.mean(part.values) for part in parts]
-    means = total(part.groups.mean(values) for part, values in zip(parts, centred, strict=True))
-    sizes = torch.cat([values.square().mean((1, 2)) for values in centred]) + 1e-12
-    products = [(values * part.groups.spread(means)).mean((1, 2)) for part, values in zip(parts, centred, strict=True)]
-    likeness = (torch.cat(products) / sizes.sqrt()).where(groups.weights > 0, -torch.inf)
-    best = groups.zeros().scatter_reduce(0, groups.labels, likeness, "amax", include_self=False)
-    chosen = groups.reweighted((likeness == groups.spread(best)).to(sizes.dtype))
-    examples = chosen.mean(torch.cat(centred))
-    kept = means.square().mean((1, 2)) / groups.mean(sizes)
-    lost = 1 - kept / (kept + CHANCE * groups.concentration * (1 - kept))
-    for part in parts:
-        part.templates = Level(part.templates.values + part.groups.spread(lost[:, None, None] * examples), None)
-
-
-def _match(parts: list[_Comparison], *, fit_gains: bool) -> tuple[list[Match], Tensor]:
+def _match(chunks: list[_Chunk], *, fit_gains: bool) -> tuple[list[Match], Tensor]:
     """Fit each template to its curve, under noise in which each row is correlated with the last. Also the gains."""
-
-    def pooled(values: list[Tensor]) -> list[Tensor]:
-        means = total(part.groups.mean(value) for part, value in zip(parts, values, strict=True))
-        return [part.groups.spread(means) for part in parts]
-
-    correlations = []
-    for part in parts:
-        residuals = part.values - part.templates.values
-        residuals = residuals - part.mean(residuals)
-        lagged = part.mean(_whitened(residuals, 1.0).square()) / (2 * part.mean(residuals.square()) + 1e-9)
-        correlations.append(WHITENING * (1 - lagged).clamp(min=0))
-
+    correlation = total(chunk.groups.mean(_correlation(chunk)) for chunk in chunks)
     matches, gains = [], []
-    for part, correlation in zip(parts, pooled(correlations), strict=True):
-        curves = _whitened(part.values, correlation)
-        templates = _whitened(part.templates.values, correlation)
-        centre = part.mean(curves)
+    for chunk in chunks:
+        own = chunk.groups.spread(correlation)
+        curves, templates = _whitened(chunk.values, own), chunk.centred(_whitened(chunk.templates.values, own))
+        centre = chunk.mean(curves)
         curves = curves - centre
-        templates = templates - part.mean(templates)
-        variance, product, size = part.mean(torch.stack([curves.square(), curves * templates, templates.square()]))
-        floor = LEAST_NOISE * (variance + variance.mean(1, keepdim=True)) / 2 + 1e-9
+        variance, product, size = map(chunk.mean, (curves.square(), curves * templates, templates.square()))
+        floor = (variance + variance.mean(1, keepdim=True)) * (LEAST_NOISE / 2) + 1e-9
         gain = torch.ones_like(variance)
         if fit_gains:
             ridge = GAIN_RIDGE * ((variance - product.square() / (size + 1e-12)).clamp(min=0) + floor)
             gain = (product + ridge).clamp(min=0) / (size + ridge)
         noise = (variance - gain * (2 * product - gain * size)).clamp(min=0) + floor
-        whitened = Level(_whitened(part.level.values, correlation), part.level.seen)
-        fitted = Level(torch.addcmul(centre, gain, templates), part.templates.seen)
-        matches.append(Match(whitened, fitted, noise, centre, variance + floor))
+        given = chunk.level._replace(values=_whitened(chunk.level.values, own))
+        fitted = chunk.templates._replace(values=torch.addcmul(centre, gain, templates))
+        matches.append(Match(given, fitted, noise, centre, variance + floor))
         gains.append(gain)
-
-    if not parts[0].groups.lone:
-        # One curve tells its channels' noise too roughly. It has a level of its own, though never below the usual one
-        levels = [match.noise.mean(1, keepdim=True) for match in matches]
-        usual = pooled([level.log() for level in levels])
-        noises = pooled([match.noise / level for match, level in zip(matches, levels, strict=True)])
-        variances = pooled([match.variance / level for match, level in zip(matches, levels, strict=True)])
-        for index, level in enumerate(levels):
-            level = level.maximum(usual[index].exp())
-            matches[index] = matches[index]._replace(noise=noises[index] * level, variance=variances[index] * level)
-    return matches, torch.cat(gains)
+    return matches, joined(gains)
 
 
-def _whitened(values: Tensor, correlation: Tensor | float) -> Tensor:
+def _correlation(chunk: _Chunk) -> Tensor:
+    """The share of each row that whitening takes off the next, `(batch, channels, 1)`."""
+    residuals = chunk.centred(chunk.values - chunk.templates.values)
+    steps = chunk.mean((residuals - _row_before(residuals)).square())
+    return WHITENING * (1 - steps / (2 * chunk.mean(residuals.square()) + 1e-9)).clamp(min=0)
+
+
+def _whitened(values: Tensor, correlation: Tensor) -> Tensor:
+    return torch.addcmul(values, correlation, _row_before(values), value=-1)
+
+
+def _row_before(values: Tensor) -> Tensor:
     """The row before the first is extrapolated. Were it level, every curve's start would look like the template's."""
-    before = 2 * values[..., :1] - values[..., 1 : COLUMNS + 1].flip(-1)
-    return values - correlation * torch.cat([before, values[..., :-COLUMNS]], -1)
+    return torch.cat([values[..., 1 : COLUMNS + 1].flip(-1).lerp(values[..., :1], 2), values[..., :-COLUMNS]], -1)
 
 
-def _change(basis: Basis, before: Tensor, after: Tensor, information: Tensor) -> Tensor:
-    """How far the rows that can be placed have moved, `(batch,)` in windows."""
-    times = basis.sampling.grid(information.shape[-1], information)
-    moves = (after - before) @ basis.effects(times[None])[0]
+def _with_pooled_noise(chunks: list[_Chunk], matches: list[Match], groups: Groups) -> list[Match]:
+    """One curve tells its channels' noise too roughly. It keeps a level of its own, but not below the usual one."""
+    noise, variance = joined(match.noise for match in matches), joined(match.variance for match in matches)
+    levels = noise.mean(1, keepdim=True)
+    raised = levels.maximum(groups.spread(groups.mean(levels.log()).exp()))
+    noise, variance = (groups.spread(groups.mean(part / levels)) * raised for part in (noise, variance))
+    return [
+        match._replace(noise=own_rows(noise, chunk.rows), variance=own_rows(variance, chunk.rows))
+        for chunk, match in zip(chunks, matches, strict=True)
+    ]
+
+
+def _rows_moved(basis: Basis, change: Tensor, information: Tensor) -> Tensor:
+    """How many rows a `change` of the amplitudes moves the rows by, `(batch,)`, as far as those can be placed."""
+    count = information.shape[-1]
+    moves = change[:, : basis.size] @ basis.velocities(basis.sampling.grid(count, information)[None])[0]
     moves = moves - moves.round() if basis.sampling.periodic else moves
-    return ((moves.square() * information).sum(1) / (information.sum(1) + 1e-9)).sqrt()
+    return ((moves.square() * information).sum(1) / (information.sum(1) + 1e-9)).sqrt() * basis.sampling.intervals(
+        count
+    )
+
+
+def _evidence(levels: list[tuple[Rows, CurveSet]], groups: Groups, basis: Basis, amplitudes: Tensor) -> Tensor:
+    """The χ² by which the `amplitudes` beat the identity, `(batch,)`. Smooth noise has few independent samples."""
+
+    def residuals(amplitudes: Tensor | None) -> Tensor:
+        chunks = _align(levels, groups, basis, amplitudes)
+        _leave_one_out(chunks, groups)
+        return joined(chunk.centred(chunk.values - chunk.templates.values) * chunk.shares.sqrt() for chunk in chunks)
+
+    power = power_of(torch.fft.rfft(residuals(None), norm="ortho")) + 1e-14
+    before, after = power.sum((1, 2)), residuals(amplitudes).square().sum((1, 2)) + 1e-14
+    samples = (2 / groups.mean(power / before[:, None, None]).square().sum((1, 2))).clamp(min=LEAST_SAMPLES)
+    return groups.spread(samples) * (2 * before / after).log()

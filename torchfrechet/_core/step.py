@@ -1,51 +1,62 @@
-"""The damped Gauss-Newton step, and the rule that ends a run of them. Rows are independent problems."""
+"""The damped Gauss-Newton step. Each row is a problem of its own."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-REACH = 0.03
-"""How far, in windows, a step may move a point: about as far as a start is off, and a wave's flank is straight."""
+from .._curves import ALL, Rows
 
-BRAKE, RECOVERY = 0.5, 1.1
-"""The factors on the step size after a step that went too far, and after one that did not."""
+TRUST_RADIUS = 0.03
+"""How far, in windows, a step may move a point. A start is off by about as much, and a wave's flank is straight."""
 
-TOLERANCE = 0.03
-"""Of a step's χ²: a sixth of a standard error."""
+OVERSHOOT = 0.5
+"""A step went too far if the next full step would undo this share of it."""
+
+BRAKE = 0.5
+"""The factor on the step size after a step that went too far."""
+
+RECOVERY = 1.1
+"""The factor on the step size after any other step."""
 
 RIDGE = 3.6e-6
-"""Of a matrix's diagonal: thirty times float32's rounding. float64 has the same, so that both take the same steps."""
+"""The share by which a matrix's diagonal is raised before it is factorised: thirty times float32's rounding. float64
+has the same, so that both take the same steps."""
 
 
-def invert(matrices: Tensor) -> Tensor:
-    """Of positive semi-definite matrices."""
+class Damping(NamedTuple):
+    """What each curve remembers of its last step."""
+
+    step_size: Tensor  # (batch, 1): the share of a full step that it takes
+    downhill: Tensor  # (batch, unknowns): the negative gradient before that step
+    descent: Tensor  # (batch, 1): the inner product of the two
+
+    @classmethod
+    def none(cls, unknowns: Tensor) -> "Damping":
+        """Before the first step."""
+        ones = torch.ones_like(unknowns[:, :1])
+        return cls(ones, torch.zeros_like(unknowns), ones)
+
+    def take(self, rows: Rows) -> "Damping":
+        return self if rows is ALL else Damping._make(field[rows] for field in self)
+
+    def next_size(self, full_step: Tensor) -> Tensor:
+        """The share of `full_step` to take.
+
+        Both steps are projected on the same gradient, so a change in the noise's level does not pass for an overshoot.
+        """
+        too_far = (self.downhill * full_step).sum(1, keepdim=True) < -OVERSHOOT * self.descent
+        return (self.step_size * BRAKE).where(too_far, (self.step_size * RECOVERY).clamp(max=1))
+
+
+def trusted_share(step: Tensor, moves: Tensor) -> Tensor:
+    """The share of `step`, `(batch, 1)`, that stays within the trust radius. Its entries move points by `moves`."""
+    return TRUST_RADIUS / (step @ moves).abs().amax(1, keepdim=True).clamp(min=TRUST_RADIUS)
+
+
+def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses of positive semi-definite matrices, and for each a number that is 0 unless that failed."""
     identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    root = torch.linalg.solve_triangular(_cholesky(matrices), identity, upper=False)
-    return root.mT @ root
-
-
-def newton_step(force: Tensor, information: Tensor) -> Tensor:
-    """The full step, `(n, p)`, from minus a cost's gradient and its curvature, `(n, p, p)`."""
-    root = _cholesky(information)
-    half = torch.linalg.solve_triangular(root, force[..., None], upper=False)
-    return torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]
-
-
-def trusted(step: Tensor, moves: Tensor, reach: float = REACH) -> Tensor:
-    """The share of `step`, `(n, 1)`, that stays within `reach`. Its first p entries move points by `moves`."""
-    farthest = (step[:, : len(moves)] @ moves).abs().amax(1, keepdim=True)
-    return (farthest / reach).clamp(min=1).reciprocal()
-
-
-def adapted(step_size: Tensor, too_far: Tensor) -> Tensor:
-    """The share of a full step to take next."""
-    return (step_size * BRAKE).where(too_far, (step_size * RECOVERY).clamp(max=1))
-
-
-def still_moving(chi_square: Tensor, allowance: Tensor | float = 0.0) -> Tensor:
-    """Whether a step of this squared length, in standard errors, is worth another."""
-    return chi_square > TOLERANCE + allowance
-
-
-def _cholesky(matrices: Tensor) -> Tensor:
-    ridge = matrices.diagonal(dim1=-2, dim2=-1).abs() * RIDGE + 1e-20
-    return torch.linalg.cholesky_ex(matrices + ridge.diag_embed()).L
+    root, failure = torch.linalg.cholesky_ex(torch.addcmul(matrices, matrices + 1e-14, identity, value=RIDGE))
+    inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
+    return inverse_root.mT @ inverse_root, failure

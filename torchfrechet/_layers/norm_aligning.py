@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import layer_norm
 
-from .._pairs import CurveSet, Options, Stiffness, delays_in_torch, solve_pairs
+from .._curves import CurveSet
+from .._pairs import Options, Stiffness, delays_in_torch, solve_pairs
 from ..averaging import place_on
 
 STIFFNESS = Stiffness(slope=0.2, bend=0.08)

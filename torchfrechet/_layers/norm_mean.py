@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._core import ratio
-from .._pairs import CurveSet, Options, Stiffness, solve_pairs
+from .._curves import CurveSet
+from .._pairs import Options, Stiffness, solve_pairs
 from ..averaging import (
     agree,
     bridged,

@@ -6,13 +6,12 @@ Read `solver.py` for the way in, and `steps.py` and `search.py` for the method. 
 
 from .cost import half_moves
 from .path import best_move, relax
-from .problem import CurveSet, Effort, Found, Options, Stiffness, stack
+from .problem import Effort, Found, Options, Stiffness
 from .search import PATH_ONLY
 from .solver import delays_in_torch, effort_for, make_options, solve_pairs, spline_options
 
 __all__ = [
     "PATH_ONLY",
-    "CurveSet",
     "Effort",
     "Found",
     "Options",
@@ -25,5 +24,4 @@ __all__ = [
     "relax",
     "solve_pairs",
     "spline_options",
-    "stack",
 ]

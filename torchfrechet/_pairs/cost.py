@@ -8,9 +8,10 @@ inverse −θ follow.
 import torch
 from torch import Tensor
 
+from .._curves import CurveSet, stack
 from ..warps import Warp, evaluate, evaluate_slope, hold, within
 from .gradient import NEWTON_MARGIN
-from .problem import CurveSet, Options, stack
+from .problem import Options
 from .search import RIGID
 
 MORE_STEPS = 3

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
+from .._curves import CurveSet
 from ..warps import Warp, needs_autograd
 from .cost import BothWays, newton_step, project, project_twice, stacked
-from .problem import CurveSet, Found, Options
+from .problem import Found, Options
 from .search import RESOLUTION
 from .steps import LEAST_SIZE, MOST_SIZE
 

@@ -4,9 +4,8 @@ from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..warps import SplineWarp, Warp, within
+from ..warps import SplineWarp, Warp
 
 
 class Stiffness(NamedTuple):
@@ -32,37 +31,6 @@ class Stiffness(NamedTuple):
         slopes, bends = cubics @ derivative, cubics @ derivative @ derivative
         by_slope, by_bend = ((part @ integrals).flatten(1) @ part.flatten(1).T for part in (slopes, bends))
         return self.slope * by_slope + self.bend * by_bend
-
-
-class CurveSet(NamedTuple):
-    """Curves that each span the window, on their own samples."""
-
-    values: Tensor  # (batch, channels, width), in float32 or float64, with straight lines across the gaps
-    lengths: Tensor | None = None  # (batch,), if some are shorter than the width. The rest is padding
-    mask: Tensor | None = None  # (batch, 1 or channels, width), False in gaps
-
-    def take(self, rows: Tensor) -> "CurveSet":
-        lengths, mask = (None if part is None else part[rows] for part in self[1:])
-        return CurveSet(self.values[rows], lengths, mask)
-
-    def detached(self) -> "CurveSet":
-        return self._replace(values=self.values.detach())
-
-    def counts(self) -> Tensor:
-        """`lengths`, even if there is no padding."""
-        batch, _, width = self.values.shape
-        return torch.full((batch,), width, device=self.values.device) if self.lengths is None else self.lengths
-
-    def observed(self) -> Tensor:
-        """Like `values`, False in gaps and padding."""
-        inside = within(self.counts(), self.values.shape[-1])
-        return (inside if self.mask is None else inside & self.mask).expand_as(self.values)
-
-
-def stack(batches: list[Tensor]) -> Tensor:
-    """One above the other, padded with zeros to the widest."""
-    width = max(batch.shape[-1] for batch in batches)
-    return torch.cat([pad(batch, (0, width - batch.shape[-1])) for batch in batches])
 
 
 class Effort(NamedTuple):

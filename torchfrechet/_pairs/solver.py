@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from .._checks import check_number
+from .._curves import CurveSet
 from .._derivatives import first_order_only
 from ..warps import SplineWarp, Warp, check_solvable, check_warp
 from .cost import BothWays, Midway, stacked
 from .launch import Arguments
 from .operator import search
 from .other_families import refine
-from .problem import POLISHED, USUAL, CurveSet, Effort, Found, Options, Stiffness
+from .problem import POLISHED, USUAL, Effort, Found, Options, Stiffness
 
 START_SPLINES = 8, 32
 """Another family starts from a spline with as many parameters as it has, within these bounds."""

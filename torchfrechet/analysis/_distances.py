@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice
-from .._pairs import CurveSet, Options, effort_for, make_options, solve_pairs
-from ..averaging import Curves
+from .._curves import CurveSet
+from .._input import Curves
+from .._pairs import Options, effort_for, make_options, solve_pairs
 from ..warps import Warp
 from ._input import as_batch
 

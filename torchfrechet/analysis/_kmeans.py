@@ -8,8 +8,10 @@ from torch import Tensor
 
 from .._checks import check_integer
 from .._core import Groups
-from .._pairs import CurveSet, Options, make_options, solve_pairs
-from ..averaging import Alignment, ConvergenceWarning, Curves, Problem, Solution, find_wild, frechet_mean, make_problem
+from .._curves import CurveSet
+from .._input import Curves
+from .._pairs import Options, make_options, solve_pairs
+from ..averaging import Alignment, ConvergenceWarning, Problem, Solution, find_wild, frechet_mean, make_problem
 from ..warps import Warp, fill_gaps
 from ._distances import distance_matrix
 from ._input import warn_if_gradient
@@ -111,16 +113,16 @@ def find_clusters(
     options = make_options(warp, timing)
     problem = make_problem(curves, options.warp, mask, time=time)
     warn_if_gradient(problem.curves, "curves", stacklevel=4)
-    problem = replace(problem, curves=problem.curves.detach())
+    problem = problem.with_values(problem.curves.detach())
     counted = (problem.groups.weights > 0) & ~find_wild(problem.curves, "they have no say in the clusters")
     rows = counted.nonzero()[:, 0]
     if k > len(rows):
         raise ValueError(f"k must be at most the number of curves that count, {len(rows)}, got {k}")
 
     with torch.no_grad(), torch.autocast(problem.curves.device.type, enabled=False):
-        members = CurveSet(problem.curves, None, problem.mask)
+        members = problem.members
         centres = _first_centres(options, members.take(rows), k, torch.Generator().manual_seed(int(seed)))
-        problem = replace(problem, curves=problem.curves * counted[:, None, None])  # a fill value could overflow
+        problem = problem.with_values(problem.curves * counted[:, None, None])  # a fill value could overflow
         labels = torch.full_like(counted, -1, dtype=torch.long)
         inertia = torch.inf
         reason = "iteration limit"

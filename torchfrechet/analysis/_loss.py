@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import Array, check_choice
-from .._padding import read_padded_mask
-from .._pairs import CurveSet, Found, Options, effort_for, half_moves, make_options, solve_pairs
+from .._curves import CurveSet
+from .._pairs import Found, Options, effort_for, half_moves, make_options, solve_pairs
 from .._resampling import MODES, read_in_mode
-from ..averaging import Alignment, Problem, Solution, Templates, finish, make_problem
+from ..averaging import Alignment, Problem, Solution, finish, make_problem
 from ..warps import SplineWarp, Warp
 from ._paired import Paired, as_paired
 
@@ -102,9 +102,9 @@ class RegistrationLoss(nn.Module):
         reason = "small step" if most <= limit else "iteration limit"
         solution = Solution(-found.theta, None, min(most, limit), reason, most <= limit)
         with torch.autocast(found.theta.device.type, enabled=False):
-            (curves, seen), targets = (_stretched(one, self.warp, paired.shape[-1]) for one in (paired.x, paired.y))
-            problem = replace(make_problem(curves.reshape(paired.shape), self.warp, None), mask=seen)
-            result = as_alignment(problem, solution, Templates(*targets))
+            curves, targets = (one.stretched(self.warp.sampling, paired.shape[-1]) for one in (paired.x, paired.y))
+            problem = make_problem(curves.values.reshape(paired.shape), self.warp, None)
+            result = as_alignment(replace(problem, members=curves), solution, targets)
         if paired.x.lengths is None:
             return result
         return replace(result, lengths=paired.x.lengths.clone(), padded_length=paired.x.values.shape[-1])
@@ -165,7 +165,7 @@ def align_midway(
     return aligned[0], aligned[1], moves
 
 
-def as_alignment(problem: Problem, solution: Solution, templates: Templates | None = None) -> Alignment:
+def as_alignment(problem: Problem, solution: Solution, templates: CurveSet | None = None) -> Alignment:
     """The pair search's warps as an `Alignment`. It gives no warnings, since a price of timing leaves curves apart."""
     with torch.autocast(problem.curves.device.type, enabled=False):
         result = finish(problem, replace(solution, converged=True), templates=templates)
@@ -179,11 +179,3 @@ def _search(warp: Warp, timing: float, paired: Paired) -> Found:
     options = Options(warp, timing, effort_for(paired.x.values), skip_gaps=False)
     with torch.autocast(paired.x.values.device.type, enabled=False):
         return solve_pairs(options, paired.x, paired.y)
-
-
-def _stretched(curves: CurveSet, warp: Warp, length: int) -> tuple[Tensor, Tensor | None]:
-    """The values and the mask, on `length` samples without padding."""
-    grids = warp.sampling.grid(length, curves.values).expand(len(curves.values), -1)
-    return warp.sampling.read_padded(curves.values, curves.counts(), grids), (
-        None if curves.mask is None else read_padded_mask(warp.sampling, curves.mask, curves.counts(), grids)
-    )

@@ -5,8 +5,9 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .._checks import check_integer
-from .._pairs import PATH_ONLY, CurveSet, Effort, Options, make_options, solve_pairs, spline_options
-from ..averaging import Curves
+from .._curves import CurveSet
+from .._input import Curves
+from .._pairs import PATH_ONLY, Effort, Options, make_options, solve_pairs, spline_options
 from ..warps import Warp
 from ._distances import CHUNK_PAIRS, as_batches, distance_matrix
 

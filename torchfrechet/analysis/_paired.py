@@ -5,11 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import Array, as_curves, as_mask, as_tensor, at_least_float32, check_finite, has_values, with_channels
-from .._padding import as_lengths
-from .._pairs import CurveSet
-from ..averaging import looks_transposed
-from ..warps import fill_gaps
+from .._checks import Array, as_curves, as_tensor, check_finite, has_values
+from .._curves import CurveSet
+from .._input import Names, as_curve_set, looks_transposed
 from ._input import warn_of_layout
 
 
@@ -73,16 +71,7 @@ def as_paired(
         raise ValueError(f"mask needs an input and a target of one shape, got {tuple(x.shape)} and {tuple(y.shape)}")
     if target_lengths is None and x.shape == y.shape:
         target_lengths = lengths
-    observed = None if mask is None else as_mask(mask, x, finite=False)
     dtype = torch.promote_types(x.dtype, y.dtype)
-    first = _as_side(x.to(dtype), None if lengths is None else as_lengths(lengths, x), observed)
-    counts = None if target_lengths is None else as_lengths(target_lengths, y, "target_lengths")
-    return Paired(first, _as_side(y.to(dtype), counts, observed), (x, y))
-
-
-def _as_side(given: Tensor, lengths: Tensor | None, mask: Tensor | None) -> CurveSet:
-    curves = CurveSet(at_least_float32(with_channels(given)), lengths, mask)
-    if mask is None:
-        return curves
-    observed = curves.observed()[:, : mask.shape[1]]
-    return CurveSet(fill_gaps(curves.values, observed), lengths, observed)
+    first, _ = as_curve_set(x.to(dtype), mask, lengths, Names("input"), finite=False)
+    second, _ = as_curve_set(y.to(dtype), mask, target_lengths, Names("target", lengths="target_lengths"), finite=False)
+    return Paired(first, second, (x, y))

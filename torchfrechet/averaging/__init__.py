@@ -5,15 +5,9 @@ from ._api import find_warps as find_warps
 from ._api import frechet_mean, procrustes_mean, register
 from ._default import place_on as place_on
 from ._finish import finish as finish
-from ._input import TRANSPOSE as TRANSPOSE
-from ._input import Curves as Curves
-from ._input import gather_curves as gather_curves
-from ._input import is_list as is_list
-from ._input import looks_transposed as looks_transposed
 from ._input import make_problem as make_problem
 from ._problem import Problem as Problem
 from ._problem import Solution as Solution
-from ._problem import Templates as Templates
 from ._processes import agree as agree
 from ._processes import check_none_has_joined as check_none_has_joined
 from ._processes import check_not_broadcast as check_not_broadcast

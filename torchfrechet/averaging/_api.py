@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from .._checks import Array, as_real, check_choice, check_finite, check_integer
+from .._core import Progress
+from .._curves import CurveSet
 from .._derivatives import first_order_only, refuse_transforms
+from .._input import TRANSPOSE, Curves, bridged, looks_transposed, without_idle_mask
 from ..smoothing import fourier_smooth, wavelet_smooth
-from ..warps import DiffeomorphicWarp, SplineWarp, Warp, check_warp, fill_gaps
-from ._default import Options, solve
+from ..warps import DiffeomorphicWarp, SplineWarp, Warp, check_warp
+from ._default import Options, solve_means, solve_templates
 from ._descent import descend
 from ._finish import finish, place, warn_unless_converged
-from ._input import TRANSPOSE, Curves, Labels, looks_transposed, make_problem
-from ._problem import Problem, Progress, Solution, Templates, part_of
+from ._input import Labels, make_problem
+from ._problem import Problem, Solution, part_of
 from ._procrustes import alternate
 from ._result import Alignment
 from ._time import resample
@@ -91,10 +94,10 @@ def frechet_mean(
     with torch.autocast(problem.curves.device.type, enabled=False):
         if paper:
             if smoothing is not None:
-                problem = replace(problem, curves=_SMOOTHERS.get(smoothing, wavelet_smooth)(problem.curves))
+                problem = problem.with_values(_SMOOTHERS.get(smoothing, wavelet_smooth)(problem.curves))
             solution = _group_by_group(descend, problem, limit, report)
         else:
-            problem, solution = solve(problem, None, Options(warp, limit, report, robust, differentiable))
+            problem, solution = solve_means(problem, Options(warp, limit, report, differentiable), robust=robust)
         result = finish(problem, solution, robust=robust)
     report(1.0)
     return result
@@ -157,7 +160,7 @@ def register(
     problem = _checked(problem, differentiable, target)
     templates = _as_templates(first_order_only(target) if differentiable else target.detach(), problem)
     with torch.autocast(problem.curves.device.type, enabled=False):
-        problem, solution = solve(problem, templates, Options(warp, limit, report, differentiable=differentiable))
+        problem, solution = solve_templates(problem, templates, Options(warp, limit, report, differentiable))
         result = finish(problem, solution, templates=templates)
     report(1.0)
     return result
@@ -170,7 +173,7 @@ def find_warps(
     check_warp(warp)
     problem = make_problem(curves, warp, mask, None, groups)
     with torch.autocast(problem.curves.device.type, enabled=False):
-        problem, solution = solve(problem, None, Options(warp, _LIMIT, progress or _ignore))
+        problem, solution = solve_means(problem, Options(warp, _LIMIT, progress or _ignore))
         warn_unless_converged(solution)
         positions = place(problem, solution, recentre=True)
     (progress or _ignore)(1.0)
@@ -203,17 +206,15 @@ def _checked(problem: Problem, differentiable: bool | None, *others: Tensor) -> 
     inputs = problem.curves, problem.groups.weights, *others
     refuse_transforms(*inputs)
     if differentiable:
-        weights = first_order_only(problem.groups.weights)
-        return replace(
-            problem, curves=first_order_only(problem.curves), groups=replace(problem.groups, weights=weights)
-        )
+        groups = replace(problem.groups, weights=first_order_only(problem.groups.weights))
+        return replace(problem.with_values(first_order_only(problem.curves)), groups=groups)
     if differentiable is False and torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
         warnings.warn(
             "the input requires grad, but the result will carry none: pass differentiable=True, or detach the input",
             stacklevel=3,
         )
     groups = replace(problem.groups, weights=problem.groups.weights.detach())
-    return replace(problem, curves=problem.curves.detach(), groups=groups)
+    return replace(problem, members=problem.members.detached(), groups=groups)
 
 
 def _is_single(curves: Curves) -> bool:
@@ -224,7 +225,7 @@ def _is_single(curves: Curves) -> bool:
     )
 
 
-def _as_templates(template: Tensor, problem: Problem) -> Templates:
+def _as_templates(template: Tensor, problem: Problem) -> CurveSet:
     shape, times = tuple(problem.given.shape), problem.times
     if (
         template.ndim == 0
@@ -236,18 +237,13 @@ def _as_templates(template: Tensor, problem: Problem) -> Templates:
         )
     template = template.to(problem.curves.device, problem.curves.dtype)
     template = template.reshape(-1, problem.curves.shape[1], template.shape[-1])
-    known: Tensor | None = ~template.isnan()
-    assert known is not None
+    known = ~template.isnan()
     if not known.flatten(1).any(1).all():
         raise ValueError("template must have some samples that are not NaN")
-    known = None if known.all() else known
+    templates = without_idle_mask(CurveSet(template, mask=known))
     if times is not None and times.shape == (1, template.shape[-1]) and template.shape[-1] != problem.length:
-        template, known = resample(template, known, times)
-    sampling = problem.warp.sampling
-    if known is None or known.all():
-        return Templates(sampling.stretch(template, problem.length), None)
-    grids = sampling.grid(problem.length, template).expand(len(template), -1)
-    return Templates(sampling.stretch(fill_gaps(template, known), problem.length), sampling.read_mask(known, grids))
+        templates = without_idle_mask(resample(templates, times))
+    return bridged(templates).stretched(problem.warp.sampling, problem.length)
 
 
 def _group_by_group(

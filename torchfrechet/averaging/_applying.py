@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import Array, as_curves, as_tensor, at_least_float32, with_channels
-from .._padding import as_padded, read_padded_mask
-from .._pairs import stack
+from .._checks import Array, as_curves, as_tensor, with_channels
+from .._curves import read_padded_mask, stack
+from .._input import Curves, is_list
+from .._padding import as_padded
 from .._resampling import read_in_mode
-from ..warps import Sampling, Warp, fill_gaps, interpolate
-from ._input import Curves, gather_curves, is_list
+from ..warps import Sampling, Warp, interpolate
+from ._input import gather_curves
 
 
 def apply_positions(
@@ -56,12 +57,10 @@ def _interpolated(
 ) -> Tensor:
     sampling = warp.sampling
     if lengths is None:
-        floats, observed, times = gather_curves(curves, mask, sampling, time)
+        members, floats, times = gather_curves(curves, mask, sampling, time)
         if times is not None:
             check_times(times)
-        values = at_least_float32(with_channels(floats))
-        values = values if observed is None else fill_gaps(values, observed)
-        counts = torch.full(values.shape[:1], values.shape[-1], device=values.device)
+        values, counts, observed = members.values, members.counts(), members.mask
     else:
         floats = as_curves(curves, finite=False)
         values, counts, observed, _ = as_padded(floats, lengths, mask)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._core import Groups
+from .._curves import chunk_rows
 from ..warps import Sampling
 
 
@@ -17,7 +18,7 @@ def half_band(
     unit = unit.where(unit > 0, 1)
     slope = torch.gradient(means, dim=-1)[0].nan_to_num() * sampling.intervals(means.shape[-1])
     weight, squared_weight, scatter = (torch.zeros_like(means) for _ in range(3))
-    for rows in groups.chunks(means[0].numel()):
+    for rows in chunk_rows(aligned):
         part = groups[rows]
         influence = aligned[rows] - part.spread(means)
         if moves is not None:

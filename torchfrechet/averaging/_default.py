@@ -1,19 +1,31 @@
-"""The default estimator: deal a problem out to the core, a few groups at a time."""
+"""The default estimator: choose each group's family of warps, and hand the groups to the core a few at a time."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .. import _core
-from .._core import CHUNK_SAMPLES, Groups, Task, count_splines, own_rows, refinement
-from ..warps import SplineWarp, Warp
-from ._problem import Problem, Progress, Solution, Templates, part_of
+from .._core import (
+    GivenTemplates,
+    GroupMeans,
+    Groups,
+    Objective,
+    Progress,
+    Singletons,
+    Solved,
+    own_templates,
+    refinement,
+    solve,
+    solve_smoothly,
+    splines_for_means,
+    splines_for_templates,
+)
+from .._curves import ALL, CurveSet, Rows
+from ..warps import SplineWarp, Warp, needs_autograd
+from ._problem import Problem, Solution, part_of
 from ._robust import reweight
-
-DESIGN_SAMPLES = 2**21
-"""Groups are solved a few at a time, so that the rows of their designs take no more than this."""
 
 STILL_ENDS = 0.002
 """Ends that move by less than this share of the window, and by under half a sample, are put back."""
@@ -24,53 +36,82 @@ class Options:
     warp: Warp | None  # None lets each group's curves, or each template, choose
     limit: int
     progress: Progress
-    robust: bool = False
     differentiable: bool = False
 
 
-def solve(problem: Problem, templates: Templates | None, options: Options) -> tuple[Problem, Solution]:
-    """Align each group's curves to their own mean, or each curve to its template. The problem gains the family used."""
-    if not options.robust:
-        return _solve(problem, templates, options)
-    # An artefact shows best once the rest are aligned, but must not have steered that alignment
+def solve_means(problem: Problem, options: Options, *, robust: bool = False) -> tuple[Problem, Solution]:
+    """Align each group's curves to their own mean. The problem that is returned has the family that was used."""
+    if robust:
+        return _solve_robustly(problem, options)
+    curves, flat = problem.members, problem.members.is_flat()
+    groups = problem.groups.reweighted((~flat).to(curves.values.dtype))
+    wanted = replace(problem, groups=groups).needs_aligning()
+    families = _families(options.warp, wanted, lambda: splines_for_means(curves.values, groups))
+
+    def objective(warp: Warp, chosen: Tensor, rows: Rows) -> Objective:
+        return GroupMeans.of(curves.take(rows), groups if rows is ALL else groups.select(chosen, rows), warp)
+
+    return _solve_in_batches(problem, groups, flat, families, objective, GroupMeans.most_groups, options)
+
+
+def solve_templates(problem: Problem, templates: CurveSet, options: Options) -> tuple[Problem, Solution]:
+    """`solve_means` for curves that are each aligned to a given template."""
+    curves, flat = problem.members, problem.members.is_flat()
+    families = _families(options.warp, ~flat & ~templates.is_flat(), lambda: splines_for_templates(templates.values))
+
+    def objective(warp: Warp, _: Tensor, rows: Rows) -> Objective:
+        return GivenTemplates.of(curves.take(rows), own_templates(templates, rows), warp)
+
+    groups = Singletons.of(curves.values)
+    return _solve_in_batches(problem, groups, flat, families, objective, GivenTemplates.most_groups, options)
+
+
+def _solve_robustly(problem: Problem, options: Options) -> tuple[Problem, Solution]:
+    """An artefact shows best once the other curves are aligned, but must not have steered that alignment."""
     with torch.no_grad():
         rough = replace(options, differentiable=False, progress=part_of(options.progress, 0, 2))
-        first, solution = _solve(reweight(problem), templates, rough)
+        first, solution = solve_means(reweight(problem), rough)
         aligned = replace(first, groups=problem.groups).align(solution.theta)
     weighted = replace(problem, groups=reweight(aligned).groups)
-    second, solution = _solve(weighted, templates, replace(options, progress=part_of(options.progress, 1, 2)))
+    second, solution = solve_means(weighted, replace(options, progress=part_of(options.progress, 1, 2)))
     return replace(second, groups=problem.groups), solution
 
 
-def _solve(problem: Problem, templates: Templates | None, options: Options) -> tuple[Problem, Solution]:
-    curves = problem.curves
-    flat = curves.detach().amax(-1).eq(curves.detach().amin(-1)).all(1)
-    mask = None if problem.mask is None else problem.mask.to(curves.dtype)
-    if templates is None:
-        task = Task(curves, mask, problem.groups.reweighted((~flat).to(curves.dtype)))
-        wanted = replace(problem, groups=task.groups).needs_aligning()
-    else:
-        known = None if templates.mask is None else templates.mask.to(curves.dtype)
-        task = Task(curves, mask, Groups.apart(curves), templates.curves, known)
-        wanted = ~flat & templates.curves.detach().diff().any(-1).any(-1)
+def _families(warp: Warp | None, wanted: Tensor, count_splines: Callable[[], Tensor]) -> dict[Warp, Tensor]:
+    """Which of the `wanted` groups each family serves, from the smallest family to the largest."""
+    if warp is not None:
+        return {warp: wanted}
+    counts = count_splines()
+    return {SplineWarp(count): wanted & (counts == count) for count in sorted(set(counts.tolist()))}
 
+
+def _solve_in_batches(
+    problem: Problem,
+    groups: Groups,
+    flat: Tensor,
+    families: dict[Warp, Tensor],
+    objective: Callable[[Warp, Tensor, Rows], Objective],
+    most_groups: Callable[[Tensor, Warp], int],
+    options: Options,
+) -> tuple[Problem, Solution]:
+    """`objective(warp, groups, rows)` is that of some groups. Every θ is returned in the largest family."""
+    curves, largest = problem.curves, list(families)[-1]
     if options.warp is not None:
         options.warp.modes(curves)  # refuses a family whose equations would not fit in memory
-        families = {options.warp: wanted}
-    else:
-        shapes = (curves, task.groups) if templates is None else (templates.curves, Groups.apart(templates.curves))
-        counts = count_splines(*shapes)
-        families = {SplineWarp(count): wanted & (counts == count) for count in counts.unique().tolist()}
-    largest = list(families)[-1]
-    batches = [(warp, groups) for warp, chosen in families.items() for groups in _batches(task, warp, chosen)]
-
+    batches = [
+        (warp, chosen)
+        for warp, served in families.items()
+        for chosen in served.nonzero()[:, 0].split(most_groups(curves, warp))
+        if len(chosen)
+    ]
     theta = curves.new_zeros(len(curves), largest.n_params)
     covariance = theta.new_zeros(*theta.shape, largest.n_params).masked_fill(flat[:, None, None], torch.nan)
     iterations, converged = 0, True
-    for index, (warp, groups) in enumerate(batches):
-        rows = (task.groups.among(groups) & ~flat).nonzero()[:, 0]
-        part = task if len(rows) == len(curves) else task.select(groups, rows)
-        found = _solve_batch(part, warp, replace(options, progress=part_of(options.progress, index, len(batches))))
+    for index, (warp, chosen) in enumerate(batches):
+        rows = (groups.among(chosen) & ~flat).nonzero()[:, 0]
+        own = replace(options, progress=part_of(options.progress, index, len(batches)))
+        with nullcontext() if options.differentiable else torch.inference_mode():  # which trims every operator's cost
+            found = _solve(objective(warp, chosen, ALL if len(rows) == len(curves) else rows), own).to(curves.dtype)
         if warp is not largest:
             matrix = refinement(warp.n_params, largest.n_params, curves)
             found = found._replace(theta=found.theta @ matrix, covariance=matrix.T @ found.covariance @ matrix)
@@ -82,29 +123,15 @@ def _solve(problem: Problem, templates: Templates | None, options: Options) -> t
     return replace(problem, warp=largest), Solution(theta, None, iterations, reason, converged, covariance, flat)
 
 
-def _batches(task: Task, warp: Warp, chosen: Tensor) -> list[Tensor]:
-    """The numbers of the `chosen` groups, in batches."""
-    samples = task.curves[0].numel()
-    if task.groups.lone:
-        size = min(CHUNK_SAMPLES // (2 * samples), DESIGN_SAMPLES // (3 * warp.n_params**2))
-    else:
-        size = DESIGN_SAMPLES // (2 * warp.n_params * samples)
-    return [groups for groups in chosen.nonzero()[:, 0].split(max(1, size)) if len(groups)]
-
-
-def _solve_batch(task: Task, warp: Warp, options: Options) -> _core.Solved:
-    # Inference mode trims the overhead of every operation
-    with nullcontext() if options.differentiable else torch.inference_mode():
-        found = _core.solve(
-            task.standardized(), warp, options.limit, differentiable=options.differentiable, progress=options.progress
-        )
-        if options.differentiable or warp.straight_modes != 2:
-            return found
-        # The first and the last θ of a family with free ends are the moves of those ends
-        is_end = torch.arange(warp.n_params, device=found.theta.device) % (warp.n_params - 1) == 0
-        moves = task.groups.mean((found.theta * is_end).square()).amax(1, keepdim=True)
-        still = moves < min(STILL_ENDS, 0.5 / task.curves.shape[-1]) ** 2
-        return found._replace(theta=found.theta.masked_fill(task.groups.spread(still) & is_end, 0))
+def _solve(objective: Objective, options: Options) -> Solved:
+    if options.differentiable:
+        return solve_smoothly(objective, options.limit, progress=options.progress)
+    found, basis, groups = solve(objective, options.limit, progress=options.progress), objective.basis, objective.groups
+    if basis.straight == 2:
+        ends = found.theta[:, :: basis.size - 1]  # with free ends, the first and the last θ are the moves of those ends
+        still = groups.mean(ends.square()).amax(1, keepdim=True) < min(STILL_ENDS, 0.5 / len(basis.grid)) ** 2
+        ends.masked_fill_(groups.spread(still), 0)
+    return found
 
 
 def place_on(curves: Tensor, templates: Tensor, warp: Warp, iterations: int, mask: Tensor | None = None) -> Tensor:
@@ -113,14 +140,10 @@ def place_on(curves: Tensor, templates: Tensor, warp: Warp, iterations: int, mas
     Curves are `(batch, channels, length)` with their gaps bridged, and templates `(1 or batch, channels, length)`.
     Gradients reach the curves if they ask for them.
     """
-    parts = []
-    size = max(1, CHUNK_SAMPLES // (2 * curves[0].numel()))
-    with torch.autocast(curves.device.type, enabled=False):
+    members, size, parts = CurveSet(curves, mask=mask), GivenTemplates.most_groups(curves, warp), []
+    with torch.autocast(curves.device.type, enabled=False), torch.set_grad_enabled(needs_autograd(curves)):
         for rows in (slice(start, start + size) for start in range(0, len(curves), size)):
-            seen = None if mask is None else mask[rows].to(curves.dtype)
-            task = Task(curves[rows], seen, Groups.apart(curves[rows]), own_rows(templates, rows))
-            theta = _core.solve(
-                task.standardized(), warp, iterations, fixed=True, differentiable=curves.requires_grad
-            ).theta
+            objective = GivenTemplates.of(members.take(rows), own_templates(CurveSet(templates), rows), warp)
+            theta = solve(objective, iterations, stop_early=False).theta.to(curves.dtype)
             parts.append(warp.sketch(warp.sampling.grid(curves.shape[-1], theta).expand(len(theta), -1), -theta))
     return torch.cat(parts)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._core import ratio
+from .._core import Progress, ratio
 from ..optim import AdaptiveDescent
 from ..warps import sample_positions
-from ._problem import Problem, Progress, Solution
+from ._problem import Problem, Solution
 
 
 def descend(problem: Problem, max_iterations: int, progress: Progress) -> Solution:

@@ -6,17 +6,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core import Groups, ratio
-from ..warps import SplineWarp, Warp, interpolate
+from .._core import Singletons, ratio
+from .._curves import CurveSet
+from ..warps import Warp, interpolate
 from ._misaligned import find_lost, find_misaligned
-from ._problem import Problem, Solution, Templates
+from ._problem import Problem, Solution
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
 from ._robust import reweight
 from ._sparse import mend_sparse
 
 
 def finish(
-    problem: Problem, solution: Solution, *, robust: bool = False, templates: Templates | None = None
+    problem: Problem, solution: Solution, *, robust: bool = False, templates: CurveSet | None = None
 ) -> Alignment:
     warn_unless_converged(solution)
     groups, ours = problem.groups, solution.covariance is not None  # the paper's methods stay as it defines them
@@ -26,7 +27,7 @@ def finish(
         groups = reweight(problem.read(positions)).groups
     if moved or positions is None:
         positions = place(replace(problem, groups=groups), solution, recentre=ours and templates is None)
-    aligned = problem.read(positions) if moved else replace(problem, curves=problem.curves.clone())
+    aligned = problem.read(positions) if moved else problem.with_values(problem.curves.clone())
     aligned = replace(aligned, groups=groups)
     means, weight = aligned.means()
     if ours and aligned.mask is not None:
@@ -34,15 +35,15 @@ def finish(
     before, after = problem, aligned
     if templates is not None:
         before, after = (_beside(one, templates) for one in (problem, aligned))
-    distances = after.distances(means if templates is None else templates.curves)
+    distances = after.distances(means if templates is None else templates.values)
     history = solution.history
     if history is None:
         history = [
-            problem.criterion(None if templates is None else before.distances(templates.curves)),
+            problem.criterion(None if templates is None else before.distances(templates.values)),
             aligned.criterion(distances),
         ]
     misaligned = (
-        find_misaligned(aligned, positions) if templates is None else find_lost(after, positions, templates.curves)
+        find_misaligned(aligned, positions) if templates is None else find_lost(after, positions, templates.values)
     )
     _warn_of_failures(problem, aligned, positions, misaligned & ours, can_reweight=not robust and templates is None)
     peak = distances.detach().amax(1, keepdim=True)
@@ -72,12 +73,12 @@ def finish(
     )
 
 
-def _beside(problem: Problem, templates: Templates) -> Problem:
+def _beside(problem: Problem, templates: CurveSet) -> Problem:
     """Each curve on its own, and seen only where its template is too."""
     mask = problem.mask
     if templates.mask is not None:
         mask = templates.mask.expand(len(problem.curves), -1, -1) if mask is None else mask & templates.mask
-    return replace(problem, mask=mask, groups=Groups.apart(problem.curves))
+    return replace(problem, members=problem.members._replace(mask=mask), groups=Singletons.of(problem.curves))
 
 
 def place(problem: Problem, solution: Solution, *, recentre: bool) -> Tensor:
@@ -85,7 +86,7 @@ def place(problem: Problem, solution: Solution, *, recentre: bool) -> Tensor:
     warp, theta, groups = problem.warp, solution.theta, problem.groups
     grids = warp.sampling.grid(problem.length, theta).expand(groups.count, -1)
 
-    move = warp.sketch if isinstance(warp, SplineWarp) else warp.carry  # its sketch is exact, and compiled
+    move = warp.sketch if warp.is_spline else warp.carry  # its sketch is exact, and compiled
 
     def carry(points: Tensor) -> Tensor:
         starts = points.expand(groups.count, -1)

@@ -1,43 +1,21 @@
-"""Checking the caller's curves, masks, weights and groups, and putting them in one layout."""
+"""The caller's curves, weights, groups and times as a `Problem`."""
 
-from collections.abc import Hashable, Sequence, Sized
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .._checks import (
-    Array,
-    as_curves,
-    as_mask,
-    as_real,
-    as_tensor,
-    at_least_float32,
-    check_finite,
-    with_channels,
-)
+from .._checks import Array, as_real
 from .._core import Groups, ratio
-from ..warps import Sampling, Warp, fill_gaps
+from .._curves import CurveSet
+from .._input import Curves, as_curve_set, bridged, without_idle_mask
+from ..warps import Sampling, Warp
 from ._problem import Problem
 from ._time import as_times, resample
 
-Curves = Array | Sequence[Array]
 Labels = Array | Sequence[Hashable]
-
-TRANSPOSE = (
-    "Time is the last axis here: for (batch, length, channels), as in tslearn and soft-DTW libraries, "
-    "transpose with curves.swapaxes(1, 2)"
-)
-
-FEWEST_SAMPLES = 8
-"""Fewer channels than this are not taken for a misplaced time axis, unless they far outnumber the samples."""
-
-_SAMPLE = 4
-"""So many curves of a batch show how it is laid out."""
-
-_MASK_HINT = ": pass mask= to leave such samples out"
 
 
 def make_problem(
@@ -49,21 +27,37 @@ def make_problem(
     time: Curves | None = None,
 ) -> Problem:
     """The curves in it still carry their gradients."""
-    given, observed, times = gather_curves(curves, mask, warp.sampling, time)
-    values = at_least_float32(with_channels(given)).contiguous()
+    members, layout, times = gather_curves(curves, mask, warp.sampling, time)
+    values, _, observed = members
     index, labels = number_groups(groups, values)
     shares = _as_weights(weights, values)
     if observed is not None:
         shares = shares * observed.flatten(1).any(1)
-    members, ones = Groups(index, shares, 1 if labels is None else len(labels)), torch.ones_like(shares)
-    if not (weights is None and observed is None) and not (totals := members.mean(ones)).all():
+    grouped, ones = Groups(index, shares, 1 if labels is None else len(labels)), torch.ones_like(shares)
+    if not (weights is None and observed is None) and not (totals := grouped.mean(ones)).all():
         where = "" if labels is None else f" in group {labels[int(totals.argmin())]!r}"
         raise ValueError(
             f"weights and mask must leave something to average, got no observed curve of any weight{where}"
         )
-    if observed is not None:
-        values = torch.cat([fill_gaps(values[rows], observed[rows]) for rows in members.chunks(values[0].numel())])
-    return Problem(values, observed, members.reweighted(ones), warp, given.detach().to("meta"), labels, times)
+    return Problem(members, grouped.reweighted(ones), warp, layout, labels, times)
+
+
+def gather_curves(
+    curves: Curves, mask: Curves | None, sampling: Sampling, time: Curves | None
+) -> tuple[CurveSet, Tensor, Tensor | None]:
+    """The curves on one even grid; a meta tensor of the caller's layout on that grid; and `as_times` of `time`.
+
+    Without `time`, curves in a list are stretched to the longest.
+    """
+    members, given = as_curve_set(curves, mask)
+    times = None
+    if time is not None:
+        times = as_times(time, members.counts().tolist(), given)
+        members = bridged(resample(members, times))
+    elif members.lengths is not None:
+        members = bridged(members.stretched(sampling, given.shape[-1]))
+    layout = torch.empty(*given.shape[:-1], members.values.shape[-1], dtype=given.dtype, device="meta")
+    return without_idle_mask(members._replace(values=members.values.contiguous())), layout, times
 
 
 def number_groups(groups: Labels | None, curves: Tensor) -> tuple[Tensor, tuple[Hashable, ...] | None]:
@@ -84,97 +78,6 @@ def number_groups(groups: Labels | None, curves: Tensor) -> tuple[Tensor, tuple[
         labels = sorted(labels)
     numbers = {label: number for number, label in enumerate(labels)}
     return torch.tensor([numbers[label] for label in given], device=curves.device), tuple(labels)
-
-
-def gather_curves(
-    curves: Curves, mask: Curves | None, sampling: Sampling, time: Curves | None = None
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """One tensor of evenly sampled curves, their mask if it hides anything, and `time` as `as_times` gives it.
-
-    Without `time`, curves in a list are stretched to the longest.
-    """
-    times = None
-    if is_list(curves):
-        rows = _rows(curves, mask)  # type: ignore[arg-type]
-        lengths = [row.shape[-1] for row, _ in rows]
-        curves, mask = _stack(rows, sampling, stretch=time is None)
-    else:
-        curves = _as_curves(curves)  # type: ignore[arg-type]
-        lengths = [curves.shape[-1]] * len(curves)
-    if mask is None:
-        check_finite("curves", curves, _MASK_HINT)
-    observed = None if mask is None else as_mask(mask, curves)  # type: ignore[arg-type]
-    if time is not None:
-        times = as_times(time, lengths, curves)
-        curves, observed = resample(curves, observed, times)
-    return curves, None if observed is None or observed.all() else observed, times
-
-
-def is_list(curves: object) -> bool:
-    """Whether `curves` come one by one, and so may differ in length."""
-    return isinstance(curves, list | tuple) and bool(curves) and all(hasattr(curve, "__len__") for curve in curves)
-
-
-def _as_curves(curves: Array) -> Tensor:
-    tensor = as_real("curves", curves, finite=False)
-    if tensor.ndim == 3 and tensor.shape[2] == 1 < tensor.shape[1]:
-        raise ValueError(
-            f"curves must have a length of at least 2 samples, got shape {tuple(tensor.shape)}. {TRANSPOSE}"
-        )
-    return as_curves(tensor, finite=False)
-
-
-def looks_transposed(curves: Tensor) -> Tensor | bool:
-    """Whether time seems to run along the channels. The answer stays on the device, unless the shape alone gives it.
-
-    It does if the curves are smoother across the channels than along time, and either have far more channels than
-    samples, or jump from sample to sample as unrelated numbers would.
-    """
-    _, channels, length = curves.shape
-    is_tall = channels > 2 * length
-    if is_tall and length <= 4:
-        return True
-    if not is_tall and channels < FEWEST_SAMPLES:
-        return False
-    some = curves.detach()[:_SAMPLE]
-    across, along = some.diff(dim=1).abs().mean(), some.diff(dim=2).abs().mean()
-    if is_tall:
-        return across < along
-    return (2 * across < along) & (along > (some - some.mean(2, keepdim=True)).abs().mean())
-
-
-def _rows(curves: Sequence[Array], masks: Curves | None) -> list[tuple[Tensor, Tensor | None]]:
-    """Each curve of a list as a batch of one, and its mask like it."""
-    rows = [
-        as_curves(as_real("curves", row, finite=False)[None], f"curves[{j}]", finite=False)
-        for j, row in enumerate(curves)
-    ]
-    if len(shapes := {tuple(row.shape[1:-1]) for row in rows}) > 1:
-        raise ValueError(f"curves in a list must all be (length,) or (channels, length) alike, got channels {shapes}")
-    if masks is None:
-        for j, row in enumerate(rows):
-            check_finite(f"curves[{j}]", row[0], _MASK_HINT)
-        return [(row, None) for row in rows]
-    if not isinstance(masks, Sized) or len(masks) != len(rows):
-        raise ValueError(f"mask must have an entry for each of the {len(rows)} curves in the list")
-    seen = [as_mask(as_tensor("mask", masks[j])[None], row) for j, row in enumerate(rows)]  # type: ignore[index]
-    return [(row, one.expand_as(with_channels(row))) for row, one in zip(rows, seen, strict=True)]
-
-
-def _stack(rows: list[tuple[Tensor, Tensor | None]], sampling: Sampling, stretch: bool) -> tuple[Tensor, Tensor | None]:
-    """The shorter curves are stretched to the longest, or else padded."""
-    longest, curves, masks = max(row.shape[-1] for row, _ in rows), [], []
-    for row, observed in rows:
-        values, missing = with_channels(row), longest - row.shape[-1]
-        if missing and stretch:
-            values = at_least_float32(values) if observed is None else fill_gaps(at_least_float32(values), observed)
-            observed = None if observed is None else sampling.read_mask(observed, sampling.grid(longest, values)[None])
-            values = sampling.stretch(values, longest).to(row.dtype)
-        elif missing:
-            values, observed = pad(values, (0, missing)), None if observed is None else pad(observed, (0, missing))
-        curves.append(values.reshape(*row.shape[:-1], longest))
-        masks += [] if observed is None else [observed.reshape(curves[-1].shape)]
-    return torch.cat(curves), torch.cat(masks) if masks else None
 
 
 def _as_weights(weights: Array | None, curves: Tensor) -> Tensor:

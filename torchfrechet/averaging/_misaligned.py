@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import Groups, Rows, Spectra, power_of, ratio, total
+from .._core import Groups, Spectra, power_of, ratio, total
+from .._curves import Rows
 from ..warps import fill_gaps
 from ._problem import Problem
 

@@ -1,15 +1,14 @@
 """What every solver takes and returns."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._core import Groups, Rows, ratio
-from ..warps import SplineWarp, Warp
-
-Progress = Callable[[float], None]
+from .._core import Groups, Progress, ratio
+from .._curves import CurveSet, Rows, chunk_rows
+from ..warps import Warp
 
 
 def part_of(progress: Progress, index: int, count: int) -> Progress:
@@ -19,20 +18,32 @@ def part_of(progress: Progress, index: int, count: int) -> Progress:
 
 @dataclass(frozen=True)
 class Problem:
-    curves: Tensor  # (batch, channels, length), at least float32, with straight lines across the gaps
-    mask: Tensor | None  # (batch, 1 or channels, length)
+    """Curves of one length in groups, a family of warps, and what the result needs to know of the caller's input."""
+
+    members: CurveSet
     groups: Groups
     warp: Warp
     given: Tensor  # a meta tensor with the caller's shape and dtype
-    labels: tuple[Hashable, ...] | None  # the caller's, of each group
-    times: Tensor | None  # the caller's, of each sample
+    labels: tuple[Hashable, ...] | None = None  # the caller's label of each group
+    times: Tensor | None = None  # the caller's time of each sample
+
+    @property
+    def curves(self) -> Tensor:
+        return self.members.values
+
+    @property
+    def mask(self) -> Tensor | None:
+        return self.members.mask
 
     @property
     def length(self) -> int:
         return self.curves.shape[-1]
 
+    def with_values(self, values: Tensor) -> "Problem":
+        return replace(self, members=self.members._replace(values=values))
+
     def chunks(self) -> list[Rows]:
-        return self.groups.chunks(self.curves[0].numel())
+        return chunk_rows(self.curves)
 
     def observed(self, rows: Rows = slice(None)) -> Tensor:
         """The mask as zeros and ones, `(batch, 1 or channels, length)`."""
@@ -47,19 +58,18 @@ class Problem:
         """The problem of these `groups` alone, whose curves are `rows`."""
         if len(rows) == len(self.curves):
             return self
-        mask = None if self.mask is None else self.mask[rows]
-        return replace(self, curves=self.curves[rows], mask=mask, groups=self.groups.select(groups, rows))
+        return replace(self, members=self.members.take(rows), groups=self.groups.select(groups, rows))
 
     def read(self, positions: Tensor) -> "Problem":
         """The problem with each curve read at its `positions`, `(batch, length)`."""
         curves = torch.empty_like(self.curves)
-        read = self.warp.sample if type(self.warp) is SplineWarp else self.warp.read
+        read = self.warp.sample if self.warp.is_spline else self.warp.read
         mask = None if self.mask is None else torch.empty_like(self.mask)
         for rows in self.chunks():
             curves[rows] = read(self.curves[rows], positions[rows]).nan_to_num()  # a fill value may overflow
             if mask is not None and self.mask is not None:
                 mask[rows] = self.warp.sampling.read_mask(self.mask[rows], positions[rows])
-        return replace(self, curves=curves, mask=mask)
+        return replace(self, members=CurveSet(curves, mask=mask))
 
     def align(self, theta: Tensor) -> "Problem":
         """The problem with each curve warped by φ_{-θ}."""
@@ -103,15 +113,9 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Templates:
-    """Those of `register`."""
-
-    curves: Tensor  # (1 or batch, channels, length), with straight lines across the gaps
-    mask: Tensor | None  # like them
-
-
-@dataclass(frozen=True)
 class Solution:
+    """What a solver found."""
+
     theta: Tensor
     history: list[float] | None  # None from a solver that never evaluates M
     iterations: int

@@ -1,13 +1,11 @@
 """The Procrustes mean: align each curve to the template, average, and repeat."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from .._core import ratio
-from ..warps import TranslationWarp, warp_curves
-from ._problem import Problem, Progress, Solution
+from .._core import Progress, ratio
+from ..warps import warp_curves
+from ._problem import Problem, Solution
 
 TOLERANCE = 5e-3
 """It stops when a round lowers the criterion by less than this fraction. Later rounds only squeeze noise away."""
@@ -23,12 +21,12 @@ def alternate(problem: Problem, max_iterations: int, progress: Progress) -> Solu
     """Solve a problem of one group."""
     problem.warp.modes(problem.curves)  # refuses a family whose equations would not fit in memory
     unit = float(problem.curves.abs().max())  # squares of the caller's units could overflow
-    problem = aligned = replace(problem, curves=problem.curves / unit)
+    problem = aligned = problem.with_values(problem.curves / unit)
     theta, history = problem.zero_theta(), [problem.criterion()]
     converged = False
     while not converged and len(history) <= max_iterations:
         template = aligned.means()[0]
-        if isinstance(problem.warp, TranslationWarp) and len(history) == 1:
+        if problem.warp.n_params == problem.warp.straight_modes == 1 and len(history) == 1:
             theta = _best_shifts(problem, template)
         for _ in range(STEPS):
             theta = _step(problem, template, theta)

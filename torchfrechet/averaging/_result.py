@@ -12,11 +12,12 @@ from torch import Tensor
 
 from .._checks import Array, as_real, at_least_float32, check_choice, check_number, with_channels
 from .._core import Groups
+from .._curves import CurveSet
+from .._input import Curves
 from .._resampling import MODES
 from ..warps import Warp, fill_gaps, interpolate
 from ._applying import apply_positions
 from ._band import half_band
-from ._input import Curves
 from ._misaligned import find_misaligned
 from ._problem import Problem
 from ._storage import load_alignment, save_fields
@@ -90,7 +91,7 @@ class Alignment:
         if self.misaligned is None:
             curves = at_least_float32(with_channels(self.aligned.detach()))
             seen, groups = curves.isfinite(), Groups(self.groups, self.weights, self.mean.numel() // curves[0].numel())
-            aligned = Problem(fill_gaps(curves, seen), seen, groups, self.warp, curves, None, None)
+            aligned = Problem(CurveSet(fill_gaps(curves, seen), mask=seen), groups, self.warp, curves)
             object.__setattr__(self, "misaligned", find_misaligned(aligned, self.positions))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

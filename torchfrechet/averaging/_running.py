@@ -5,10 +5,12 @@ from typing import Any, Self
 import torch
 
 from .._checks import Array, as_real
-from .._core import count_splines
+from .._core import splines_for_means
+from .._curves import CurveSet
+from .._input import Curves
 from ..warps import SplineWarp, Warp, check_warp
 from ._default import place_on
-from ._input import Curves, make_problem
+from ._input import make_problem
 from ._processes import check_none_has_joined
 from ._stream import (
     MODEL,
@@ -123,8 +125,8 @@ class RunningMean(Stream):
             )
         with torch.autocast(like.device.type, enabled=False):
             grids = warp.sampling.grid(like.shape[-1], like).expand(len(values), -1)
-            seen = None if seen is None else warp.sampling.read_mask(seen.to(like.device), grids)
-            batch = Batch.of(warp.sampling.stretch(values.to(like), like.shape[-1]), seen, masses.to(like))
+            members = CurveSet(values.to(like), mask=None if seen is None else seen.to(like.device))
+            batch = Batch.of(members.stretched(warp.sampling, like.shape[-1]), masses.to(like))
             if "kind" not in self._state:
                 self._keep(self._agree(self._first_model(batch), batch.timed.sum()))
             self._absorb(self.family, self._align(batch) if "kind" in self._state else batch.summary(warp, grids))
@@ -180,8 +182,8 @@ class RunningMean(Stream):
             return {}
         warp = self.warp
         if warp is None:
-            warp = SplineWarp(int(count_splines(batch.curves, one_group(batch.timed))))
-        kind = torch.tensor(_describe(warp), device=batch.curves.device)
+            warp = SplineWarp(int(splines_for_means(batch.curves.values, one_group(batch.timed))))
+        kind = torch.tensor(_describe(warp), device=batch.weights.device)
         return {name: value for name, value in batch.solve(warp).items() if name.startswith(MODEL)} | {"kind": kind}
 
     def _align(self, batch: Batch) -> Summary:

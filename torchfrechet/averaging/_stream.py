@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from .. import _core
 from .._checks import check_choice, check_number, has_values
-from .._core import Groups, Spectra, Task, denoise_mean, ratio, typical_scale
+from .._core import GroupMeans, Groups, KnownMean, Spectra, denoise_mean, ratio, solve, typical_scale
+from .._curves import CurveSet
 from ..warps import Warp, fill_gaps
 from ._finish import undo
 from ._problem import Problem
@@ -112,23 +112,25 @@ class Stream(nn.Module):
 
 
 class Batch(NamedTuple):
-    curves: Tensor  # (batch, channels, length), with straight lines across the gaps
-    mask: Tensor | None  # (batch, 1 or channels, length)
+    """Curves on the mean's samples, with their weights."""
+
+    curves: CurveSet
     weights: Tensor  # (batch,)
     timed: Tensor  # the same, but zero for flat curves
 
     @classmethod
-    def of(cls, curves: Tensor, mask: Tensor | None, weights: Tensor) -> "Batch":
-        return cls(curves.detach(), mask, weights, weights * ~is_flat(curves))
+    def of(cls, curves: CurveSet, weights: Tensor) -> "Batch":
+        return cls(curves.detached(), weights, weights * ~curves.is_flat())
 
     def solve(self, warp: Warp, known: Summary | None = None) -> Summary:
         """The summary of the curves once they are aligned to a `known` model, or else to each other."""
-        groups = one_group(self.timed.where(self.timed.any(), 1))
-        task = Task(self.curves, None if self.mask is None else self.mask.to(self.curves.dtype), groups)
-        centre, spread = typical_scale(self.curves, groups)
-        solved = _core.solve(task.standardized((centre, spread)), warp, ITERATIONS, fixed=True, known=known)
-        grid = warp.sampling.grid(self.curves.shape[-1], self.curves)
-        positions = warp.sketch(grid.expand(len(self.curves), -1), -solved.theta).where(self.timed[:, None] > 0, grid)
+        values, groups = self.curves.values, one_group(self.timed.where(self.timed.any(), 1))
+        objective = GroupMeans.of(self.curves, groups, warp)
+        objective = objective if known is None else KnownMean.given(objective, known)
+        solved = solve(objective, ITERATIONS, stop_early=False).to(values.dtype)
+        _, spread = typical_scale(values, groups)
+        grid = warp.sampling.grid(values.shape[-1], values)
+        positions = warp.sketch(grid.expand(len(values), -1), -solved.theta).where(self.timed[:, None] > 0, grid)
 
         # Curves count by one over their noise level. Batches differ in that as a whole, which the profile takes over
         sums = solved.sums
@@ -143,7 +145,7 @@ class Batch(NamedTuple):
 
     def summary(self, warp: Warp, positions: Tensor) -> Summary:
         """Of the curves read at `positions`, with their number and their mean displacement, `drift`."""
-        problem = Problem(self.curves, self.mask, one_group(self.weights), warp, self.curves, None, None)
+        problem = Problem(self.curves, one_group(self.weights), warp, self.curves.values)
         means, coverage = problem.read(positions).means()
         return {
             "total": means * coverage,
@@ -153,10 +155,6 @@ class Batch(NamedTuple):
             "curves": self.weights.sign().sum(),
             "drift": one_group(self.timed).mean(positions - warp.sampling.grid(positions.shape[-1], positions)),
         }
-
-
-def is_flat(curves: Tensor) -> Tensor:
-    return curves.amax(-1).eq(curves.amin(-1)).all(1)
 
 
 def one_group(weights: Tensor) -> Groups:
@@ -220,10 +218,8 @@ def _excess_sharpness(warp: Warp, model: Summary, covariance: Tensor) -> Tensor:
     waves = denoise_mean(templates, *noise, Spectra(warp.sampling, length, templates))
 
     grid = warp.sampling.grid(length, templates)[None]
-    step = 1e-3  # of θ: short enough to be linear, and long enough for float32
-    steps = torch.full_like(covariance[0], step).diag_embed()
-    effects = (warp.sketch(grid.expand(len(steps), -1), steps) - grid) / step
-    variance = ((covariance @ effects) * effects).sum(0).clamp(min=0)
+    velocities = warp.velocities(grid)[0]
+    variance = ((covariance @ velocities) * velocities).sum(0).clamp(min=0)
     # Gauss-Hermite quadrature on three points
     reach = (3 * variance).sqrt()
     return (2 * waves - warp.sample(waves, grid - reach) - warp.sample(waves, grid + reach)) / 6

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import as_real, as_tensor, at_least_float32, with_channels
+from .._checks import as_real, as_tensor, at_least_float32
+from .._curves import CurveSet
 
 MOST_REFINEMENT = 4
 """The grid is as fine as the closest samples, but has at most this many times as many as the longest curve."""
@@ -40,13 +41,13 @@ def extent(times: Tensor) -> tuple[Tensor, Tensor]:
     return times[:, 0].min(), times.nan_to_num(-torch.inf).max()
 
 
-def resample(curves: Tensor, mask: Tensor | None, times: Tensor) -> tuple[Tensor, Tensor | None]:
-    """`curves` on an even grid over all `times`, by cubic Hermite interpolation, and where they were observed."""
+def resample(curves: CurveSet, times: Tensor) -> CurveSet:
+    """`curves` on an even grid over all `times`, by cubic Hermite interpolation. Their gaps are not bridged."""
     (start, stop), length = extent(times), times.shape[1]
-    values = at_least_float32(with_channels(curves))
+    values, _, mask = curves
     places = ((times - start) / (stop - start)).to(values.dtype)
     if ((places * (length - 1) - torch.arange(length, device=places.device)).abs() < EVEN).all():
-        return curves, mask
+        return curves
     count = round(1 / max(float(places.diff().nan_to_num(1).min()), 1 / (MOST_REFINEMENT * length))) + 1
     grid = torch.linspace(0, 1, max(count, length + 1), dtype=values.dtype, device=values.device)
 
@@ -72,7 +73,7 @@ def resample(curves: Tensor, mask: Tensor | None, times: Tensor) -> tuple[Tensor
     ]
     rise = ends[1] - ends[0]
     even = ends[0] + u * rise + u * (1 - u) * ((1 - u) * (width * ends[2] - rise) - u * (width * ends[3] - rise))
-    return even.reshape(*curves.shape[:-1], -1).to(curves.dtype), inside.expand(len(curves), -1, -1)
+    return CurveSet(even, mask=inside.expand(len(even), -1, -1))
 
 
 def _slopes(values: Tensor, steps: Tensor) -> Tensor:

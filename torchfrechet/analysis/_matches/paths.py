@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core import COLUMNS, FORBIDDEN, PathColumns, PathRows, best_paths, make_level, ratio, row_counts
+from ..._curves import CurveSet
 from ...warps import SplineWarp
 
 WARP = SplineWarp(8)
@@ -53,7 +54,7 @@ def follow_paths(block: Tensor, pattern: Tensor, duration: float, fewest: int) -
     line = _line_fit(pattern, straight[0].float())
 
     # Until the last line, positions are in samples of this blurred and resampled signal
-    level = make_level(standardized(block)[None], None, WARP, round(block.shape[-1] * rows / duration)).values[0]
+    level = make_level(CurveSet(standardized(block)[None]), WARP, round(block.shape[-1] * rows / duration)).values[0]
     unit = (block.shape[-1] - 1) / (level.shape[-1] - 1)
     start = torch.arange(-reach, level.shape[-1] - span / 2, reach, dtype=torch.float32, device=block.device)[:, None]
     step = torch.ones_like(start)
@@ -71,7 +72,6 @@ def follow_paths(block: Tensor, pattern: Tensor, duration: float, fewest: int) -
             torch.stack([noise * BEND_PRICE, noise * END_PRICE / span], 1),
             straight,
             reach,
-            compiled=WARP.uses_kernels(block),
         )
         places = start + step * path
         cost = unexplained(read(level, places).float(), pattern)
@@ -105,7 +105,7 @@ def read(signal: Tensor, places: Tensor) -> Tensor:
 
 def as_rows(curves: Tensor, count: int) -> Tensor:
     """Blurred, and sampled at so many rows."""
-    return make_level(curves, None, WARP, count).values[..., ::COLUMNS]
+    return make_level(CurveSet(curves), WARP, count).values[..., ::COLUMNS]
 
 
 def standardized(curves: Tensor) -> Tensor:
