@@ -4,7 +4,6 @@ import math
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 from zipfile import BadZipFile
@@ -57,16 +56,18 @@ def read_edits(file: Path, warps: Path, span: Span, earlier: GivenBeats | None, 
     there is one. In an `annotated` result, a label that is changed to the model's overrules the annotator.
     """
     try:
-        if not (table := _table(decode(file.read_bytes()))) or not table.rows:
+        table = _table(decode(file.read_bytes()))
+        if not table or not table.rows or table.is_cut_short:
             return None
-        lines = _lines(file, replace(table, rows=dict(list(table.rows.items())[: -table.is_cut_short or None])), span)
+        lines = _lines(file, table, span)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error
     written, kept = _written(warps), {row.sample: row for row in earlier.rows} if earlier else {}
     changes = [_changed_cells(line.shown, written.get(line.shown.sample)) for line in lines]
     if not any(changes) and {line.shown.sample for line in lines} == set(list(written)[: len(lines)]):
         return None
-    regrouped = {"group"}.intersection(set().union(*changes))  # the groups are the user's as a whole, or not at all
+    # Once the user has changed one beat's group, all the groups are the user's.
+    regrouped = {"group"} if any("group" in changed for changed in changes) else set()
     rows = []
     for (shown, given), changed in zip(lines, changes, strict=True):
         edits = shown._replace(group=given.group) if annotated and shown.sample in written else given
