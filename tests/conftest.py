@@ -18,8 +18,17 @@ DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available(), *["mps"] * torch.backen
 
 
 def pytest_generate_tests(metafunc):
+    devices = metafunc.config.getoption("device") or DEVICES
     if "device" in metafunc.fixturenames:
-        metafunc.parametrize("device", metafunc.config.getoption("device") or DEVICES, indirect=True)
+        metafunc.parametrize("device", devices, indirect=True)
+    if "other_device" in metafunc.fixturenames:
+        metafunc.parametrize("other_device", [torch.device(name) for name in devices if name != "cpu"], ids=str)
+
+
+def pytest_collection_modifyitems(config, items):
+    """With a CPU alone, `devices/test_simulated.py` runs the tests that take an `other_device`, so they are no skips."""
+    if (config.getoption("device") or DEVICES) == ["cpu"]:
+        items[:] = [item for item in items if "other_device" not in getattr(item, "fixturenames", ())]
 
 
 @pytest.hookimpl(optionalhook=True)
