@@ -26,7 +26,7 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
-    """With a CPU alone, `devices/test_simulated.py` runs the tests that take an `other_device`, so they are no skips."""
+    """With a CPU alone, `devices/test_simulated.py` runs the tests that take an `other_device`: none is skipped."""
     if (config.getoption("device") or DEVICES) == ["cpu"]:
         items[:] = [item for item in items if "other_device" not in getattr(item, "fixturenames", ())]
 

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..warps import Floats, kernel, share_out
+from ..warps import Floats, kernel, keys_cubic, share_out
 
 _LARGE = 64_000_000  # bytes from which an array is kept in a temporary file
 _STRETCH = 16_000_000  # bytes of such a file that are in memory at once, when scattered rows are read
@@ -142,12 +142,12 @@ def _read_at(curves: Floats, places: Floats, values: Floats, first: int, stop: i
             place = min(places[row, i], last) if places[row, i] > 0 else 0.0
             cell = min(int(place), last - 1)
             u, before, after = place - cell, max(cell - 1, 0), min(cell + 2, last)
-            early, late = 0.5 * u * (1 - u) ** 2, 0.5 * u * u * (1 - u)
             for lead in range(curves.shape[1]):
                 a, b = curves[row, lead, before], curves[row, lead, cell]
                 c, d = curves[row, lead, cell + 1], curves[row, lead, after]
-                line = b + u * (c - b)
-                value = line - early * (a - 2 * b + c) - late * (b - 2 * c + d)
+                _, linear, square, cube = keys_cubic(a, b, c, d, 0.5)
+                value = b + u * (linear + u * (square + u * cube))
                 if np.isnan(value):
+                    line = b + u * (c - b)
                     value = (b if u < 0.5 else c) if np.isnan(line) else line
                 values[row, lead, i] = value

@@ -103,8 +103,7 @@ def _keep_detail(part: "_Part", warp: Warp, theta: np.ndarray, positions: np.nda
 
 def _effects(warp: Warp, times: int) -> np.ndarray:
     """How far each θ moves even times of the window, `(p, times)`."""
-    knots = torch.linspace(0, 1, times, device="cpu")[None]
-    return warp.linearize(knots, knots.new_zeros(1, warp.n_params))[1][0].numpy()
+    return warp.velocities(torch.linspace(0, 1, times, device="cpu")[None])[0].numpy()
 
 
 @dataclass(frozen=True)
