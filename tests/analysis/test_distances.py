@@ -131,3 +131,11 @@ def test_channels_last_gets_a_warning_where_the_data_show_it_and_channels_first_
     compare(torch.randn(4, 64, 50), torch.randn(4, 64, 50))  # white noise shows nothing
     with pytest.warns(UserWarning, match="read as 50 channels of 64 samples.*transpose"):
         compare(x.mT, y.mT)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_swapping_the_two_sets_transposes_the_matrix_though_the_search_stops_early(bumps, channels):
+    x, y = ((torch.rand(30, channels, 1) + 0.5) * bumps(0.3 + 0.4 * torch.rand(30), n)[:, None] for n in (64, 50))
+    mask = None if channels == 1 else (torch.arange(64) - torch.randint(64, (30, 1))).abs() > 2
+    there, back = pairwise_distances(x, y, mask=mask), pairwise_distances(y, x, y_mask=mask)
+    torch.testing.assert_close(there, back.T, rtol=1e-6, atol=0)

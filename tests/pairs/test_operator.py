@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.functional import pad
 from torch.testing import assert_close
 
 from torchfrechet import SplineWarp
@@ -35,7 +36,9 @@ def midway_cost(options, x, y, theta):
     room = torch.inf if warp.periodic else time.minimum(1 - time)
     half = (move / 2).clamp(-room, room)
     misfit = (warp.sampling.read(x, time + half) - warp.sampling.read(y, time - half)).square().mean((1, 2))
-    return misfit * (1 + warp.roughness(theta) / 2) + options.timing * move.square().mean(1)
+    rises = cells * (pad(theta, (1, 1)) if warp.fixed_ends else torch.cat([theta, theta[:, : warp.periodic]], 1)).diff()
+    barrier = 30 * (rises.abs() - 1.5).relu().square().sum(1)  # against folding
+    return misfit * (1 + warp.roughness(theta) / 2 + barrier) + options.timing * move.square().mean(1)
 
 
 @pytest.mark.parametrize("warp", FAMILIES, ids=repr)

@@ -50,30 +50,36 @@ def clip(value: Any, low: Any, high: Any) -> Any:
 
 
 @portable
-def load_pair(x: Curves, i: int, y: Curves, j: int, table: Floats, layout: Layout) -> tuple[Pair, float]:
-    """Fill `table` with curve `i` of `x` and curve `j` of `y`, in a unit whose squares cannot overflow. Returns it too.
+def load_pair(
+    x: Curves, i: int, y: Curves, j: int, may_swap: int, table: Floats, layout: Layout
+) -> tuple[Pair, float, int]:
+    """Fill `table` with curve `i` of `x` and curve `j` of `y`, in a unit whose squares cannot overflow.
 
-    The unit is NaN if a sample is not finite, or a length is impossible.
+    If `may_swap` is 1, the curve with the smaller sum of magnitudes comes first. Returns the intervals, the unit, and 1
+    if the curves were swapped. The unit is NaN if a sample is not finite, or a length is impossible.
     """
     (channels, periodic, gaps), real = unpack(layout), table.dtype.type
     (values, masks, lengths), (other_values, other_masks, other_lengths) = x, y
     sizes, curves = (lengths[i], other_lengths[j]), (values[i], other_values[j])
     longest = sizes[0] if sizes[0] > sizes[1] else sizes[1]
-    pair = sizes[0] - 1 + periodic, sizes[1] - 1 + periodic, longest - 1 + periodic
-    unit = 0.0
+    first = second = 0.0
     for side in range(2):
+        first, second = second, 0.0
         if not 2 * channels <= sizes[side] * channels <= len(curves[side]):
-            return pair, math.nan
+            second = math.nan
+            break
         for k in range(sizes[side] * channels):
-            unit += abs(curves[side][at(k)])
+            second += abs(curves[side][at(k)])
+    unit, swap = first + second, may_swap * (first > second)
+    pair = sizes[swap] - 1 + periodic, sizes[1 - swap] - 1 + periodic, longest - 1 + periodic
     if not unit < math.inf:
-        return pair, math.nan
+        return pair, math.nan, swap
     unit = unit / (longest * channels) if real(longest * channels / unit) < math.inf else 1.0
     for side in range(2):
-        _load(curves[side], sizes[side], real(1 / unit), table[side], layout)
+        _load(curves[side], sizes[side], real(1 / unit), table[side ^ swap], layout)
         if layout is not None and gaps != NO_GAPS:
-            _load(other_masks[j] if side else masks[i], sizes[side], real(1), table[2 + side], layout)
-    return pair, unit
+            _load(other_masks[j] if side else masks[i], sizes[side], real(1), table[2 + (side ^ swap)], layout)
+    return pair, unit, swap
 
 
 @portable

@@ -233,7 +233,7 @@ def pull_back(
     for curve in range(first, stop):
         for place in range(bounds[curve], bounds[curve + 1]):
             number = order[place]
-            pair, unit = load_pair(x, pairs[0, number], y, pairs[1, number], table, layout)
+            pair, unit, _ = load_pair(x, pairs[0, number], y, pairs[1, number], whole(0), table, layout)
             if not unit > 0:
                 for k in range(grads.shape[1]):
                     grads[curve, k] = math.nan

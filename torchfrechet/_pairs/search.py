@@ -82,7 +82,8 @@ def search(
         for k in range(size):
             theta[k] = 0
         distances[number], steps[number] = math.nan, 0
-        pair, unit = load_pair(x, pairs[0, number], y, pairs[1, number], table, layout)
+        # Ties between paths, and rounding, depend on which curve is first. A fixed order keeps distances symmetric
+        pair, unit, swapped = load_pair(x, pairs[0, number], y, pairs[1, number], whole(1), table, layout)
         if not unit > 0:
             continue
         timing, rows = price_of(settings[0], unit), first_rows(pair[2], len(pieces))
@@ -125,10 +126,9 @@ def search(
         if settings[2] != PATH_ONLY:
             effort = settings[2], settings[3], settings[3] * RESOLUTION * bounded
             cost, steps[number] = descend(theta, table, pair, family, timing, effort, work, layout)
-        if not cost < unwarped:
-            cost = unwarped
-            for k in range(size):
-                theta[k] = 0
+        for k in range(size):
+            theta[k] = (1 - 2 * swapped) * theta[k] if cost < unwarped else 0
+        cost = cost if cost < unwarped else unwarped
         if cost < math.inf:
             distances[number] = math.sqrt(cost) * unit
         elif gaps == BRIDGE_GAPS:  # neither curve has a sample
