@@ -32,11 +32,11 @@ class CurveSet(NamedTuple):
     def take(self, rows: Rows) -> "CurveSet":
         if rows is ALL:
             return self
-        lengths, mask = (None if part is None else part[rows] for part in self[1:])
+        lengths, mask = (None if part is None else part[rows] for part in (self.lengths, self.mask))
         return CurveSet(self.values[rows], lengths, mask)
 
     def detached(self) -> "CurveSet":
-        return self._replace(values=self.values.detach())
+        return CurveSet(self.values.detach(), self.lengths, self.mask)
 
     def counts(self) -> Tensor:
         """`lengths`, even if there is no padding."""

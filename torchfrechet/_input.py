@@ -78,11 +78,11 @@ def as_curve_set(
 
 def bridged(curves: CurveSet) -> CurveSet:
     """With straight lines across the gaps, whatever they held."""
-    values, _, mask = curves
+    values, lengths, mask = curves
     if mask is None:
         return curves
     chunks = chunk_rows(values) if has_values(values) else [ALL]
-    return curves._replace(values=joined([fill_gaps(values[rows], mask[rows]) for rows in chunks]))
+    return CurveSet(joined([fill_gaps(values[rows], mask[rows]) for rows in chunks]), lengths, mask)
 
 
 def without_idle_mask(curves: CurveSet) -> CurveSet:
@@ -105,7 +105,7 @@ def as_lengths(lengths: Array, curves: Tensor, name: str = "lengths") -> Tensor:
 
 def is_list(curves: object) -> bool:
     """Whether `curves` come one by one, and so may differ in length."""
-    return isinstance(curves, list | tuple) and bool(curves) and all(hasattr(curve, "__len__") for curve in curves)
+    return isinstance(curves, (list, tuple)) and bool(curves) and all(hasattr(curve, "__len__") for curve in curves)
 
 
 def looks_transposed(curves: Tensor) -> Tensor | bool:

@@ -136,6 +136,7 @@ def test_rk4_exports_for_any_batch_and_length():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")  # the exporter's own
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="the ONNX exporter of torch 2.6 broadcasts no dynamic size")
 def test_onnxruntime_gives_the_same_curves_for_any_batch_and_length():
     runtime = pytest.importorskip("onnxruntime")
     pytest.importorskip("onnxscript")

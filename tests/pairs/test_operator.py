@@ -12,7 +12,8 @@ from torchfrechet import SplineWarp
 from torchfrechet._curves import CurveSet
 from torchfrechet._pairs import Effort, Options, Stiffness, launch, solve_pairs
 from torchfrechet._pairs.other_families import refine
-from torchfrechet.warps import _devices, evaluate, locate
+from torchfrechet.warps import _devices
+from torchfrechet.warps._field import evaluate, locate
 
 FAMILIES = [SplineWarp(6, fixed_ends=True), SplineWarp(6), SplineWarp(6, periodic=True), SplineWarp(3, periodic=True)]
 EXACT = Effort(300, 1e-13)

@@ -14,7 +14,7 @@ from torchfrechet.warps import _compiling, _kernels
 
 SOURCES = {
     "constants": "OFFSET = 0",
-    "helpers": "from torchfrechet.warps import inlined\n@inlined\ndef scale(x): return 2 * x",
+    "helpers": "from torchfrechet.warps._compiling import inlined\n@inlined\ndef scale(x): return 2 * x",
     "main": "from torchfrechet.warps import kernel\nfrom .constants import OFFSET\nfrom .helpers import scale\n"
     "@kernel\ndef toy(x): return scale(x) + OFFSET",
 }

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._checks import Array, as_curves, at_least_float32, check_integer, has_values, with_channels
 from .._derivatives import with_all_derivatives
 from .._padding import as_padded, onto_window
-from .._pairs import Options, effort_for, spline_options
+from .._pairs import Effort, Options, effort_for, spline_options
 from ..averaging import Stream, bridged, empty_summary
 from ..warps import SplineWarp, Warp, check_warp
 from .norm_aligning import STIFFNESS, Batch, align, align_as_released
@@ -112,8 +112,8 @@ class FrechetNorm(Stream):
             aligned, delays = self._align(batch, template)
             if weights is not None:
                 self._learn(batch, template, weights, aligned.detach(), delays.detach())
-        finite = batch.finite[:, None]
-        aligned = aligned.where(finite[..., None], torch.nan).view(*given.shape[:-1], self.length).to(given.dtype)
+        finite = batch.finite.unsqueeze(1)
+        aligned = aligned.where(finite.unsqueeze(2), torch.nan).view(*given.shape[:-1], self.length).to(given.dtype)
         if return_positions:  # half precision could not tell the samples apart
             return aligned, (self.warp.sampling.grid(self.length, delays) + delays).where(finite, torch.nan)
         return (aligned, delays.where(finite, torch.nan).to(given.dtype)) if return_displacements else aligned
@@ -121,7 +121,7 @@ class FrechetNorm(Stream):
     def _align(self, batch: Batch, template: Tensor) -> tuple[Tensor, ...]:
         effort = effort_for(batch.curves)
         if self._has_first_format or batch.curves.dtype != torch.float64:
-            effort = effort._replace(steps=self.iterations)
+            effort = Effort(self.iterations, effort.tolerance)
         options = Options(self.warp, effort=effort, stiffness=STIFFNESS)
         if self._has_first_format:
             # The estimator cannot be traced, so a compiled model runs it eagerly
@@ -151,7 +151,7 @@ class FrechetNorm(Stream):
             return self._recent.recall(batch.curves), None
         if not self.training:
             return bridged(state["total"], state["coverage"]).to(batch.curves.dtype), None
-        options = spline_options(Options(self.warp, stiffness=STIFFNESS))
+        options = spline_options(Options(self.warp, effort=effort_for(batch.curves), stiffness=STIFFNESS))
         template, weights = prepare(options, batch, state, self._is_shared())
         if is_eager:
             self._recent.remember(batch.curves, template)

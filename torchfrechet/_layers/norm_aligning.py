@@ -38,7 +38,7 @@ class Batch(NamedTuple):
         low, high = values.amin(-1, keepdim=True), values.amax(-1, keepdim=True)
         peaks = high.maximum(-low)
         finite = (peaks < math.inf).all(1, keepdim=True)
-        return cls(curves.where(finite, 0), seen, peaks.where(finite, 0), (low < high) & finite, finite[:, 0, 0])
+        return cls(curves.where(finite, 0), seen, peaks.where(finite, 0), (low < high) & finite, finite.flatten())
 
 
 def standardized(curves: Tensor, peaks: Tensor, live: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def _without_trend(curves: Tensor, periodic: bool) -> Tensor:
     reach = int(TREND_REACH * length + 0.5)
     index = torch.arange(-reach - 1, length + reach, device=curves.device)
     sums = curves.index_select(-1, index % length if periodic else index.clamp(0, length - 1)).cumsum(-1)
-    trend = sums[..., 2 * reach + 1 :] - sums[..., :length]
+    trend = sums.narrow(-1, 2 * reach + 1, length) - sums.narrow(-1, 0, length)
     return layer_norm(curves.sub(trend, alpha=TREND_SHARE / (2 * reach + 1)), (length,))
 
 
@@ -73,7 +73,8 @@ def align(options: Options, batch: Batch, template: Tensor, curves: Tensor, *, i
     # Gaps of one or two samples count as observed: a line bridges them well, and holes would make the cost rough
     seen = None if batch.seen is None else batch.seen | batch.seen.roll(1, -1) | batch.seen.roll(-1, -1)
     rows = torch.arange(curves.shape[0], device=curves.device)
-    x, y = CurveSet(features[:-1], None, seen), CurveSet(features[-1:].detach())
+    own, target = features.split([curves.shape[0], 1])  # torch 2.6 cannot export a slice of a batch of any size
+    x, y = CurveSet(own, None, seen), CurveSet(target.detach())
     given = options, x, y, torch.stack([rows, torch.zeros_like(rows)])
     delays = delays_in_torch(*given) if in_torch else solve_pairs(*given, with_delays=True).delays
     delays = delays.where((batch.live & mean.live).any(1), 0)

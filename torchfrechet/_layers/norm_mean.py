@@ -80,7 +80,8 @@ def prepare(options: Options, batch: Batch, state: dict[str, Tensor], is_shared:
     """
     warp = options.warp
     family = warp.n_params, bool(warp.periodic), not warp.straight_modes, list(options.stiffness)
-    given = batch.curves.detach(), *batch[1:], state["total"], state["coverage"], state["timed_weight"]
+    curves, *others = batch
+    given = curves.detach(), *others, state["total"], state["coverage"], state["timed_weight"]
     return torch.ops.torchfrechet.prepare_norm(*given, *family, is_shared)
 
 

@@ -6,11 +6,12 @@ Read `solver.py` for the way in, and `steps.py` and `search.py` for the method. 
 
 from .cost import half_moves
 from .path import best_move, relax
-from .problem import Effort, Found, Options, Stiffness
+from .problem import GENTLE, Effort, Found, Options, Stiffness
 from .search import PATH_ONLY
 from .solver import delays_in_torch, effort_for, make_options, solve_pairs, spline_options
 
 __all__ = [
+    "GENTLE",
     "PATH_ONLY",
     "Effort",
     "Found",

@@ -33,6 +33,10 @@ class Stiffness(NamedTuple):
         return self.slope * by_slope + self.bend * by_bend
 
 
+GENTLE = Stiffness()
+"""The stiffness of the loss and the distances."""
+
+
 class Effort(NamedTuple):
     steps: int  # the most that a pair takes
     tolerance: float  # the share of its cost that a further step must promise to gain
@@ -44,13 +48,13 @@ POLISHED = Effort(steps=300, tolerance=1e-13)
 
 
 class Options(NamedTuple):
-    """The options of a search."""
+    """The options of a search. Traced code names them all: torch 2.6 cannot trace these defaults, or `_replace`."""
 
     warp: Warp
     timing: float = 0.0
     effort: Effort = USUAL
     skip_gaps: bool = True  # compare only where both curves were observed, and not wherever either was
-    stiffness: Stiffness = Stiffness()
+    stiffness: Stiffness = GENTLE
 
 
 class Found(NamedTuple):

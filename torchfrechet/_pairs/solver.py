@@ -1,5 +1,7 @@
 """The best warps of many pairs of curves, in any family: what the loss, the distances and `FrechetNorm` call."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from .cost import BothWays, Midway, stacked
 from .launch import Arguments
 from .operator import search
 from .other_families import refine
-from .problem import POLISHED, USUAL, Effort, Found, Options, Stiffness
+from .problem import GENTLE, POLISHED, USUAL, Effort, Found, Options, Stiffness
 
 START_SPLINES = 8, 32
 """Another family starts from a spline with as many parameters as it has, within these bounds."""
@@ -35,7 +37,7 @@ def make_options(warp: Warp | None, timing: float) -> Options:
     warp = default_warp() if warp is None else warp
     check_warp(warp)
     check_number("timing", timing, 0, inclusive=True)
-    return Options(warp, float(timing))
+    return Options(warp, float(timing), USUAL, True, GENTLE)
 
 
 def solve_pairs(
@@ -54,7 +56,8 @@ def solve_pairs(
         curves = x.values, y.values, x.mask, y.mask, x.lengths, y.lengths
         family = warp.n_params, bool(warp.periodic), not warp.straight_modes, list(options.stiffness)
         rules = float(options.timing), options.skip_gaps, options.effort.steps, options.effort.tolerance, with_delays
-        return Found(*search(Arguments._make([*curves, pairs, *family, *rules])))
+        arguments: list[Any] = [*curves, pairs, *family, *rules]
+        return Found(*search(Arguments(*arguments)))
     # The loop for other families reads values to know when to stop, so a compiled model runs it as it stands
     other = torch.compiler.disable(_solve_in_torch) if torch.compiler.is_compiling() else _solve_in_torch
     return other(options, x, y, pairs, with_delays)
@@ -76,7 +79,7 @@ def spline_options(options: Options) -> Options:
     count = min(max(warp.n_params, START_SPLINES[0]), START_SPLINES[1])
     spline = SplineWarp(count, periodic=warp.periodic, fixed_ends=not (warp.straight_modes or warp.periodic))
     stiffness = options.stiffness if warp.n_params > warp.straight_modes else STRAIGHT
-    return options._replace(warp=spline, effort=USUAL, stiffness=stiffness)
+    return Options(spline, options.timing, USUAL, options.skip_gaps, stiffness)
 
 
 def _solve_in_torch(options: Options, x: CurveSet, y: CurveSet, pairs: Tensor, with_delays: bool) -> Found:

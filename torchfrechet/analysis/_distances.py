@@ -67,7 +67,7 @@ def pairwise_distances(
     if not torch.compiler.is_compiling():
         _check_room(len(like), len(sets[-1].values), like)
     if differentiable:
-        options = options._replace(effort=effort_for(like))
+        options = Options(options.warp, options.timing, effort_for(like), stiffness=options.stiffness)
     with torch.autocast(like.device.type, enabled=False):
         return distance_matrix(options, *sets)
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._checks import Array, check_choice
 from .._curves import CurveSet
-from .._pairs import Found, Options, effort_for, half_moves, make_options, solve_pairs
+from .._pairs import GENTLE, Found, Options, effort_for, half_moves, make_options, solve_pairs
 from .._resampling import MODES, read_in_mode
 from ..averaging import Alignment, Problem, Solution, finish, make_problem
 from ..warps import SplineWarp, Warp
@@ -150,7 +150,7 @@ def align_midway(
         raise TypeError(f"warp must be a SplineWarp, since no other family has a midway time, got {family!r}")
     check_choice("mode", mode, MODES)
     paired = as_paired(x, y, None, lengths, target_lengths)
-    found = _search(family, timing, paired._replace(x=paired.x.detached(), y=paired.y.detached()))
+    found = _search(family, timing, Paired(paired.x.detached(), paired.y.detached(), paired.given))
     paired.check(found.distances)
     with torch.autocast(found.theta.device.type, enabled=False):
         width = max(paired.x.values.shape[-1], paired.y.values.shape[-1])
@@ -161,7 +161,7 @@ def align_midway(
         for (values, counts, _), positions in ((paired.x, times + half), (paired.y, times - half)):
             counts = None if counts is None else counts.clamp(2, values.shape[-1])
             curves = read_in_mode(family.sampling, values, positions, mode, counts)
-            aligned.append(curves.reshape(*paired.shape[:-1], width))
+            aligned.append(curves.reshape(*paired.given[1].shape[:-1], width))
     return aligned[0], aligned[1], moves
 
 
@@ -176,6 +176,6 @@ def as_alignment(problem: Problem, solution: Solution, templates: CurveSet | Non
 
 def _search(warp: Warp, timing: float, paired: Paired) -> Found:
     """Solve each pair. Gaps are bridged and not skipped, or a network could learn to warp its errors into them."""
-    options = Options(warp, timing, effort_for(paired.x.values), skip_gaps=False)
+    options = Options(warp, timing, effort_for(paired.x.values), skip_gaps=False, stiffness=GENTLE)
     with torch.autocast(paired.x.values.device.type, enabled=False):
         return solve_pairs(options, paired.x, paired.y)

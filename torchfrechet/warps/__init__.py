@@ -7,7 +7,6 @@ from ._base import needs_autograd as needs_autograd
 from ._base import sample_positions as sample_positions
 from ._base import warp_curves as warp_curves
 from ._compiling import Floats as Floats
-from ._compiling import inlined as inlined
 from ._compiling import kernel as kernel
 from ._compiling import portable as portable
 from ._compiling import portable_inline as portable_inline
@@ -20,7 +19,6 @@ from ._fast import flow_is_compiled as flow_is_compiled
 from ._field import check_solvable as check_solvable
 from ._field import evaluate as evaluate
 from ._field import evaluate_slope as evaluate_slope
-from ._field import locate as locate
 from ._sampling import Sampling as Sampling
 from ._sampling import fill_gaps as fill_gaps
 from ._sampling import hold as hold

@@ -55,7 +55,7 @@ class Warp(nn.Module, ABC):
             `(batch, m)`, in the wider of the two dtypes and at least float32.
         """
         theta = as_theta(self, theta, points if isinstance(points, Tensor) else None)
-        listed, points = isinstance(points, list | tuple), as_real("points", points, theta)
+        listed, points = isinstance(points, (list, tuple)), as_real("points", points, theta)
         points = points.to(theta.dtype) if listed else points
         if points.ndim not in (1, 2) or (points.ndim == 2 and points.shape[0] != theta.shape[0]):
             raise ValueError(
