@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -86,8 +88,9 @@ def test_mixed_beats_are_not_squeezed(record, data):
         peak for peak, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol not in "+~|[]" and peak > 100
     ]
     curves = np.stack([signal[:, peak - 100 : peak + 156] for peak in peaks])
-    with pytest.warns(AlignmentWarning):
+    with pytest.warns(AlignmentWarning) as caught:
         results = [frechet_mean(leads) for leads in (curves, curves[:, 0], curves[:, 1])]
+    assert record != "207" or len(caught) == 3  # three shapes, of which none is the majority's
     for result in results:
         assert 0.2 < result.min_slope.min() < result.max_slope.max() < 5
 
@@ -219,6 +222,16 @@ def test_a_signal_buried_in_noise_comes_out_no_worse_than_by_plain_averaging(noi
 def test_two_peaks_that_do_not_overlap_meet_halfway(gap):
     mean = frechet_mean(bump(torch.linspace(0, 1, 201), torch.tensor([[0.5 - gap / 2], [0.5 + gap / 2]]), 0.02)).mean
     assert (mean.argmax(), mean.max()) == (100, pytest.approx(1, abs=0.01))
+
+
+def test_a_mixture_of_unlike_shapes_that_no_warp_helps_gets_a_warning_but_heavy_noise_does_not():
+    time = torch.linspace(0, 1, 200)
+    shapes = torch.stack([bump(time, 0.5, 0.1), -bump(time, 0.5, 0.1), (6 * torch.pi * time).sin() / 3])
+    with pytest.warns(AlignmentWarning, match="Group unlike shapes"):
+        frechet_mean(shapes.repeat(10, 1) + 0.02 * torch.randn(30, 200))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        frechet_mean(shapes[0] + torch.randn(30, 200))
+    assert not [one for one in caught if "Group unlike shapes" in str(one.message)]
 
 
 def test_steep_warps_are_recovered_from_clean_curves(rms):

@@ -10,7 +10,7 @@ from torchfrechet._core import Groups, basis, noise, refinement, step
 from torchfrechet._core.equations import GAIN_PRECISION, LocalDesign, SharedDesign
 from torchfrechet._core.model import Fits, Sums, align, learn_templates, subtract
 from torchfrechet._core.prior import BARRIER_WEIGHT, Evidence, Kinds, learn_covariance, learn_stationary, slope_barrier
-from torchfrechet._core.spectra import Spectra
+from torchfrechet._core.spectra import upsampled
 from torchfrechet._curves import CurveSet
 from torchfrechet.warps import Sampling
 
@@ -54,7 +54,7 @@ def test_a_larger_default_family_holds_the_warps_of_a_smaller_one():
 @pytest.mark.parametrize("periodic", [False, True])
 def test_doubling_the_rate_is_exact_for_a_wave_well_below_it(periodic):
     sampling, like = Sampling(periodic), torch.empty(0, dtype=torch.float64)
-    doubled = Spectra(sampling, 64, like).doubled((6 * torch.pi * sampling.grid(64, like) + 1).sin())
+    doubled = upsampled((6 * torch.pi * sampling.grid(64, like) + 1).sin(), sampling)
     exact = (6 * torch.pi * sampling.grid(len(doubled), like) + 1).sin()
     torch.testing.assert_close(doubled, exact, atol=5e-3 * (not periodic) + 1e-12, rtol=0)
 

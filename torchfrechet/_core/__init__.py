@@ -13,7 +13,7 @@ from .path import COLUMNS, FORBIDDEN, PathColumns, PathRows, best_paths, path_is
 from .pyramid import BLUR, make_level, row_counts
 from .scale import typical_scale
 from .solver import Progress, Solved, solve
-from .spectra import Spectra, hats, power_of
+from .spectra import Spectra, hats, power_of, spectra_of, upsampled
 
 __all__ = [
     "BLUR",
@@ -42,8 +42,10 @@ __all__ = [
     "row_counts",
     "solve",
     "solve_smoothly",
+    "spectra_of",
     "splines_for_means",
     "splines_for_templates",
     "total",
     "typical_scale",
+    "upsampled",
 ]

@@ -1,22 +1,21 @@
 """The unknowns of a curve, which are amplitudes of the warp's modes and of a smooth gain, and what they do to it."""
 
 import math
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding, linear, pad
 
-from .._checks import has_values
 from ..warps import SplineWarp, Warp
+from .caching import cached
 from .prior import Kinds
-from .spectra import Spectra
+from .spectra import spectra_of
 from .step import invert
 
 NODES_PER_PARAMETER = 2
 """Warps, gains and the noise's profile are smooth, so sums along the window are gathered at a few nodes."""
 
-LEAST_NODES = 42
+LEAST_NODES = 28
 """Even a small family has so many nodes, since the noise's profile is learnt at them too."""
 
 TABLE_PER_PARAMETER = 16
@@ -44,6 +43,7 @@ class Basis:
     Attributes:
         size: p.
         straight: How many of the first modes shift or stretch the whole window: 0, 1 or 2.
+        shift_size: How far the first mode moves the start of the window, if it is a shift.
         modes: `(p, p)`.
         grid: `(length,)`, the times of the samples.
         nodes: `(nodes,)`, the times of every `spacing`-th sample, to the window's end or just beyond.
@@ -62,7 +62,7 @@ class Basis:
         self.straight = warp.straight_modes
         self.modes = warp.modes(like)
         self.grid = self.sampling.grid(length, like)
-        self.spectra = Spectra(self.sampling, length, like)
+        self.spectra = spectra_of(like, self.sampling, length)
 
         self.spacing = max(1, round(length / max(NODES_PER_PARAMETER * p, LEAST_NODES)))
         samples = self.spacing * torch.arange(math.ceil(length / self.spacing) + 1, device=like.device)
@@ -84,7 +84,7 @@ class Basis:
         self._table = table.contiguous(), table.diff(dim=0, append=table[-1:]).contiguous()
 
         gains, moves = self._gain_modes(), self.velocities(self.nodes[None])[0]
-        q = len(gains)
+        q, self.shift_size = len(gains), moves[0, 0]
         self.kinds = Kinds(self.straight, p, q, like)
         self.gains = pad(gains, (0, 0, p, 0))
         self.gain_at_samples = self.from_nodes(self.gains)
@@ -108,9 +108,9 @@ class Basis:
     def velocities(self, times: Tensor) -> Tensor:
         """How fast each of the warp's modes moves `times`, `(batch, m)`: `(batch, p, m)`."""
         values, rises = self._table
-        places = (times % 1 if self.sampling.periodic else times.clamp(0, 1)) * (len(values) - 1)
+        places = (times % 1 if self.sampling.periodic else times.clamp(0, 1)) * (values.shape[0] - 1)
         cells = places.long().clamp(0, len(values) - 1)  # a NaN must not index outside the table
-        return torch.addcmul(embedding(cells, values), embedding(cells, rises), (places - cells)[..., None]).mT
+        return torch.addcmul(embedding(cells, values), embedding(cells, rises), (places - cells).unsqueeze(2)).mT
 
     def delays(self, shifts: Tensor, weights: Tensor | float = 1.0) -> Tensor:
         """How far each amplitude delays the aligned curves at the nodes, in the template's time: `(batch, p, nodes)`.
@@ -120,8 +120,8 @@ class Basis:
         (1 + s) / 2, and a further 1 / s takes it from the curve's time to the template's.
         """
         slopes = (shifts @ self._differences + 1).clamp(min=LEAST_SLOPE)
-        factors = (0.5 + 0.5 / slopes) * weights
-        return self.velocities(self.nodes.add(shifts, alpha=0.5)) * factors[:, None]
+        factors = (slopes.reciprocal() + 1) * (0.5 * weights)
+        return self.velocities(self.nodes.add(shifts, alpha=0.5)) * factors.unsqueeze(1)
 
     def to_nodes(self, values: Tensor) -> Tensor:
         """Sums, `(..., nodes)`, that share each sample between its two nodes: the transpose of `from_nodes`."""
@@ -151,15 +151,11 @@ class Basis:
 def basis_of(warp: Warp, curves: Tensor) -> Basis:
     """The basis for `curves`. Those of spline warps are cached, since making one takes as long as an iteration."""
     length = curves.shape[-1]
-    if warp.is_spline and has_values(curves):
-        return _cached(warp.n_params, warp.periodic, not warp.straight_modes, length, curves.dtype, curves.device)
-    return Basis(warp, length, curves)
+    if not warp.is_spline:
+        return Basis(warp, length, curves)
+    return _spline_basis(curves, warp.n_params, warp.periodic, not warp.straight_modes, length)
 
 
-@lru_cache(maxsize=8)
-def _cached(p: int, periodic: bool, fixed_ends: bool, length: int, dtype: torch.dtype, device: torch.device) -> Basis:
-    with torch.inference_mode(False):  # a later call may need gradients
-        like = torch.empty(0, dtype=dtype, device=device)
-        basis = Basis(SplineWarp(p, periodic=periodic, fixed_ends=fixed_ends), length, like)
-        _ = basis.spectra.bands, basis.spectra.octaves
-        return basis
+@cached
+def _spline_basis(like: Tensor, p: int, periodic: bool, fixed_ends: bool, length: int) -> Basis:
+    return Basis(SplineWarp(p, periodic=periodic, fixed_ends=fixed_ends), length, like)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear, pad
+from torch.nn.functional import linear
 
 from .basis import Basis
 from .model import Chunk, unbridged
@@ -48,8 +48,8 @@ class Design(ABC):
     def __init__(self, shapes: Tensor, noise: Noise, basis: Basis) -> None:
         self._basis, self._inverse_std, self._precision = basis, noise.inverse_std, noise.precision
         # A delay changes the model by its slope, a gain by its shape, and an offset by one
-        self._rows = torch.stack([derivative(shapes, basis.sampling), shapes, torch.ones_like(shapes)], 2)
-        self._products = self._inner_products(self._rows * noise.inverse_std[:, :, None])
+        rows = torch.stack([derivative(shapes, basis.sampling), shapes, torch.ones_like(shapes)], 2)
+        self._rows, self._products = rows[:, :, :2], self._inner_products(rows * noise.inverse_std.unsqueeze(2))
 
     @staticmethod
     @abstractmethod
@@ -72,10 +72,10 @@ class Design(ABC):
         basis, fits, spread = self._basis, chunk.fits, chunk.groups.spread
         gains = fits.gains.clamp(min=LEAST_GAIN)
         weighted = basis.spectra.restore(chunk.values * spread(self._precision)) * spread(self._inverse_std)
-        on_rows = basis.to_nodes(spread(self._rows) * unbridged(chunk, weighted, basis)[:, :, None])
-        on_rows = on_rows / fits.levels[..., None]
-        _, on_gain, on_offset = on_rows.sum(-1, keepdim=True).unbind(2)
-        on_slope, on_shape, _ = (on_rows * gains[..., None]).sum(1, keepdim=True).unbind(2)
+        weighted = unbridged(chunk, weighted, basis) / fits.levels
+        on_rows = basis.to_nodes(spread(self._rows) * weighted.unsqueeze(2))
+        on_gain, on_offset = on_rows.select(2, 1).sum(-1, keepdim=True), weighted.sum(-1, keepdim=True)
+        on_slope, on_shape = (on_rows * gains.unsqueeze(3)).sum(1, keepdim=True).unbind(2)
         gram = self._gram(chunk, gains, on_slope, on_shape)
 
         # The offset is eliminated first, and then the gain. The factors keep the matrix positive despite rounding
@@ -85,7 +85,7 @@ class Design(ABC):
         share = overlap / offset_size
         gain_size = torch.addcmul(1.0001 * gain_size + GAIN_PRECISION, share, overlap, value=-1)
         with_gain = torch.addcmul(with_gain, share, with_offset, value=-1)
-        on_gain = torch.addcmul(on_gain, share, on_offset, value=-1).add(1 - fits.gains, alpha=GAIN_PRECISION)
+        on_gain = torch.addcmul(on_gain, share, on_offset, value=-1).sub(fits.gains - 1, alpha=GAIN_PRECISION)
         coupling = with_gain / gain_size
         couplings = torch.cat([with_offset / offset_size, coupling], 1)
         information = gram.amplitudes.baddbmm(couplings.mT, torch.cat([with_offset, with_gain], 1), alpha=-1)
@@ -116,19 +116,21 @@ class SharedDesign(Design):
             weights = weights * shares / shares.amax(1, keepdim=True)
             seen = seen.amax(1, keepdim=True)
         visible = (SEEN_ENOUGH * seen / seen.amax(-1, keepdim=True)).clamp(max=1).sqrt()
-        q = len(basis.gains) - basis.size
-        to_template = pad(basis.delays(chunk.shifts, visible[:, 0]) @ basis.onto, (0, q, 0, q))
-        to_template = to_template + basis.kinds.is_gain.diag_embed()
+        # How the warp's amplitudes move the template's. The gain's amplitudes are the template's own
+        to_template, p = basis.delays(chunk.shifts, visible.select(1, 0)) @ basis.onto, basis.size
 
         products = chunk.groups.spread(self._products)
         inner = products[..., :-2, :-2]
         inner = ((weights * gains.square()).mT @ inner.flatten(2)).view(-1, *inner.shape[-2:])
-        mixed = (products[..., -2:, :-2] * (weights * gains)[..., None]).flatten(1, 2)
+        mixed = (products[..., -2:, :-2] * (weights * gains).unsqueeze(3)).flatten(1, 2)
         residuals = linear(on_slope, basis.moves) + linear(on_shape, basis.gains)
-        own = torch.cat([to_template @ inner, mixed, residuals], 1) @ to_template.mT.contiguous()
-        inner, mixed, residuals = own.split([inner.shape[1], mixed.shape[1], 1], 1)
+        # All three are taken to the curve's amplitudes along one axis, and `inner` then along its other axis too
+        both = torch.cat([inner, mixed.mT, residuals.mT], 2)
+        both = torch.cat([to_template @ both[:, :p], both[:, p:]], 1).mT
+        inner, mixed, residuals = both.split([inner.shape[1], mixed.shape[1], 1], 1)
+        inner = torch.cat([to_template @ inner[:, :p], inner[:, p:]], 1)
         nuisance = torch.cat([products[..., -2, -2:], products[..., -1, -1:]], -1) * weights
-        return _Gram(inner, mixed.unflatten(1, (-1, 2)), nuisance, residuals[:, 0])
+        return _Gram(inner, mixed.unflatten(1, (-1, 2)), nuisance, residuals.select(1, 0))
 
 
 class LocalDesign(Design):

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ class Groups:
         """Some curves with their weights unchanged, so that the means of all chunks add up to the groups' means."""
         return self if rows is ALL else Groups(self.labels[rows], self.weights[rows], self.count)
 
-    @cached_property
+    @property
     def concentration(self) -> Tensor:
         """The sum of each group's squared weights, `(groups,)`: one over its effective number of curves."""
         return self.mean(self.weights)
@@ -56,7 +56,8 @@ class Groups:
         """The weighted mean: `(batch, ...)` -> `(groups, ...)`."""
         if self.count > 1:
             return self.add_to(self.zeros(*values.shape[1:]), values)
-        return (self.weights @ values.reshape(values.shape[0], -1).to(self.weights.dtype)).view(1, *values.shape[1:])
+        rows = values.reshape(values.shape[0], -1).to(self.weights.dtype)
+        return self.weights.unsqueeze(0).mm(rows).view(1, *values.shape[1:])
 
     def spread(self, values: Tensor) -> Tensor:
         """Each curve's entry of its group's `values`: `(groups, ...)` -> `(batch or 1, ...)`."""

@@ -98,7 +98,7 @@ def align(
 def _inside(positions: Tensor) -> Tensor:
     """A smooth step from 0 at the window's ends to 1 inside."""
     edge = max(EDGE, 2 / positions.shape[-1])
-    depth = positions.minimum(1 - positions).clamp(0, edge)
+    depth = positions.minimum(torch.rsub(positions, 1)).clamp(0, edge)
     return depth.square() * torch.rsub(depth, 3 / edge**2, alpha=2 / edge**3)
 
 

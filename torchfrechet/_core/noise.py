@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._curves import chunk_samples
 from .basis import Basis
 from .model import Chunk, Sums, subtract
-from .spectra import Spectra, power_of
+from .spectra import Spectra, power_of, short_range
 
 LEAST_VARIANCE = 5e-5
 """The noise of standardised curves is at least this, which is about the error of interpolating them."""
@@ -111,7 +112,7 @@ def banded_spectrum(power: Tensor, basis: Basis) -> Tensor:
 
 def short_range_spectrum(power: Tensor, basis: Basis) -> Tensor:
     """The same with only the correlations between samples that share a node, which even one curve can tell."""
-    return _highest_above(basis.spectra.short_range(power, basis.spacing))
+    return _highest_above(short_range(power, basis.spectra.period, basis.spacing).clamp(min=0))
 
 
 def _highest_above(spectrum: Tensor) -> Tensor:
@@ -161,8 +162,15 @@ def denoise_template(templates: Tensor, spectra: Spectra) -> Tensor:
 def _denoise(coefficients: Tensor, power: Tensor, variance: Tensor, spectra: Spectra) -> Tensor:
     """A local Wiener filter: each octave of detail keeps the share of its local energy that such noise leaves over."""
     filters, passed, blurs = spectra.octaves
-    details, rest = spectra.restore(coefficients[:, :, None] * filters).split(len(blurs), 2)
-    expected = (power @ passed)[..., None] * variance[:, :, None]
-    energy = spectra.filter(details.square(), blurs)
-    shape = rest[:, :, 0] + (details * (1 - expected / energy.maximum(expected + 1e-12))).sum(2)
+    noise, shapes = (power @ passed).unsqueeze(3), []
+    # The octaves multiply the samples by about twenty, so many long channels go a few at a time
+    channels = max(1, 2 * chunk_samples(noise) // (noise.shape[0] * filters.shape[0] * spectra.period))
+    for own, own_noise, own_variance in zip(
+        *(x.split(channels, 1) for x in (coefficients, noise, variance)), strict=True
+    ):
+        details, rest = spectra.restore(own.unsqueeze(2) * filters).split(blurs.shape[0], 2)
+        expected = own_noise * own_variance.unsqueeze(2)
+        energy = spectra.filter(details.square(), blurs).maximum(expected + 1e-12)
+        shapes.append(rest.squeeze(2) + torch.addcmul(details, details, expected / energy, value=-1).sum(2))
+    shape = torch.cat(shapes, 1)
     return shape - shape.mean(-1, keepdim=True)

@@ -22,11 +22,21 @@ from .model import Chunk, Fits, Sums, align, learn_templates
 from .noise import denoise_mean, denoise_template, learn_levels, learn_noise
 from .prior import Evidence, learn_covariance, learn_stationary
 from .scale import in_working_precision, standardized
+from .spectra import blur, upsampled
 from .start import start_at_means, start_at_templates
 from .step import invert
 
 FIRST_GAIN_VARIANCE = 0.1
 """The first variance of the gain's modes. Were they free at once, they would absorb the errors of the start."""
+
+LEVEL_CHI2 = 20.0
+"""The χ² of a change in a curve's noise level by a factor of e, as if the curve had 40 independent samples."""
+
+SHRINKING = 0.05
+"""Warps that shrink by this share in one iteration, and by `LEAST_SHRINKING`, are still letting go of noise."""
+
+LEAST_SHRINKING = 0.05
+"""The least such shrinking, in samples."""
 
 DESIGN_SAMPLES = 2**21
 """The most samples in the rows of a group's exact design. Filtering more would cost far more than its curves do."""
@@ -81,6 +91,10 @@ class Objective(ABC):
     def learn_model(self, fits: Fits) -> Model:
         """Align the curves by their `fits`, and learn the noise and whatever is not given."""
 
+    def unrest(self, before: Fits, after: Fits) -> Tensor | float:
+        """How much the model itself still changes in an iteration, as a χ² that is added to each group's step's."""
+        return 0.0
+
     def constrained(self, fits: Fits) -> Fits:
         """`fits` after a step, brought back to where the objective allows them."""
         return fits
@@ -92,17 +106,17 @@ class Objective(ABC):
     def prepared(self) -> Self:
         """Ready for `learn_model`. The curves are upsampled twofold, since cubic interpolation blunts sharp waves."""
         values = self.curves.values
-        doubled = joined(self.basis.spectra.doubled(values[rows]) for rows in chunk_rows(values))
+        doubled = joined(upsampled(values[rows], self.basis.sampling) for rows in chunk_rows(values))
         return replace(self, curves=self.curves._replace(values=doubled))
 
     def blurred(self, width: float) -> Self:
         """With the curves, and any given templates, blurred by so many samples."""
-        return replace(self, curves=self.curves._replace(values=self.basis.spectra.blur(self.curves.values, width)))
+        return replace(self, curves=self.curves._replace(values=blur(self.curves.values, self.basis.sampling, width)))
 
     def with_blurred_mask(self, width: float) -> Self:
         if self.curves.mask is None:
             return self
-        return replace(self, curves=self.curves._replace(mask=self.basis.spectra.blur(self.curves.mask, width)))
+        return replace(self, curves=self.curves._replace(mask=blur(self.curves.mask, self.basis.sampling, width)))
 
     def _first_prior(self, fits: Fits) -> Tensor:
         kinds = self.basis.kinds
@@ -123,9 +137,12 @@ class GroupMeans(Objective):
         return cls(standardized(curves, groups), groups, basis_of(warp, curves.values))
 
     @staticmethod
-    def most_groups(curves: Tensor, warp: Warp) -> int:
-        """How many groups of such curves to solve at once: as many as have designs of eight chunks in all."""
-        return max(1, 8 * chunk_samples(curves) // (2 * warp.n_params * curves[0].numel()))
+    def most_groups(curves: Tensor, groups: Groups, warp: Warp) -> int:
+        """How many such groups to solve at once. A group that fills a chunk is fastest alone."""
+        samples = chunk_samples(curves)
+        return max(
+            1, min(2 * samples * groups.count // curves.numel(), 4 * samples // (warp.n_params * curves[0].numel()))
+        )
 
     @property
     def design(self) -> type[Design]:
@@ -133,8 +150,7 @@ class GroupMeans(Objective):
         return SharedDesign if rows * len(self.basis.grid) <= DESIGN_SAMPLES else LocalDesign
 
     def start(self) -> tuple[Fits, Tensor]:
-        # `replace` gives the start groups of its own, whose cached concentration carries no gradient
-        fits = start_at_means(self.curves, replace(self.groups), self.basis)
+        fits = start_at_means(self.curves, self.groups, self.basis)
         return fits, self._first_prior(fits)
 
     def widened(self, variances: Tensor, amplitudes: Tensor) -> Tensor:
@@ -158,6 +174,15 @@ class GroupMeans(Objective):
         kept = sums["concentration"][:, None, None] / sums["weight"]
         shapes = denoise_mean(templates, noise.power, noise.inverse_std.pow(-2), kept, self.basis.spectra)
         return Model(chunks, self.design(shapes, noise, self.basis), noise.misfit, sums)
+
+    def unrest(self, before: Fits, after: Fits) -> Tensor:
+        # While a curve's noise level still falls, what passes for its noise is misalignment
+        changes = (after.levels / before.levels).log().square().mean((1, 2))
+        moves = torch.stack([before.amplitudes, after.amplitudes]) @ self.basis.moves
+        change, old, new = self.groups.mean(torch.stack([changes, *moves.square().mean(-1)], 1)).unbind(1)
+        old, new = old.sqrt(), new.sqrt()
+        is_shrinking = old - new > (SHRINKING * old).clamp(min=LEAST_SHRINKING / len(self.basis.grid))
+        return (LEVEL_CHI2 * change).masked_fill(is_shrinking, torch.inf)
 
     def constrained(self, fits: Fits) -> Fits:
         """Nothing but the zero sum says where a mean lies, in time or in height."""
@@ -210,7 +235,7 @@ class GivenTemplates(Objective):
         return cls(standardized(curves, groups), groups, basis_of(warp, curves.values), templates, templates.values)
 
     @staticmethod
-    def most_groups(curves: Tensor, warp: Warp) -> int:
+    def most_curves(curves: Tensor, warp: Warp) -> int:
         """How many such curves to solve at once: a chunk of them once they are upsampled, or of their matrices."""
         return max(1, chunk_samples(curves) // max(2 * curves[0].numel(), 3 * warp.n_params**2 // 8))
 
@@ -248,7 +273,7 @@ class GivenTemplates(Objective):
         return replace(super().prepared(), shapes=denoise_template(self.templates.values, self.basis.spectra))
 
     def blurred(self, width: float) -> Self:
-        templates = self.templates._replace(values=self.basis.spectra.blur(self.templates.values, width))
+        templates = self.templates._replace(values=blur(self.templates.values, self.basis.sampling, width))
         return replace(super().blurred(width), templates=templates)
 
 

@@ -70,7 +70,7 @@ def _empty_results(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 def _launch(*arguments: Any) -> tuple[Tensor, Tensor]:
     (*tensors, width, margin), (paths, costs) = arguments, _empty_results(*arguments)
-    scratch = Scratch([(paths.shape[1], 3 * (width + MOVES)), (width,)], costs)
+    scratch = Scratch([(paths.shape[1], 3 * (width + MOVES))], costs)
     given = *(tensor.contiguous() for tensor in tensors), width, margin, paths, costs
     run_portable(_best_paths, len(paths), paths.numel() * width // 8, scratch, *given)
     return paths, costs
@@ -91,7 +91,6 @@ def _best_paths(
     stop: int,
     worker: int,
     all_totals: Floats,
-    all_misfits: Floats,
     values: Floats,
     weights: Floats,
     escapes: Floats,
@@ -107,7 +106,7 @@ def _best_paths(
 ) -> None:
     count = values.shape[2]
     # Each row's totals lie between stretches of padding, so that a move from outside the band needs no test
-    totals, misfit = all_totals[worker], all_misfits[worker]
+    totals = all_totals[worker]
     for row in range(count):
         for k in range(totals.shape[1]):
             totals[row, k] = 1e30
@@ -117,6 +116,7 @@ def _best_paths(
         template = pairs[pair, 1]
         low = lows[min(pair, len(lows) - 1)]
         for row in range(count):
+            misfit = totals[row, inset:]
             for k in range(width):
                 misfit[k] = 0
             for channel in range(values.shape[1]):
@@ -135,13 +135,10 @@ def _best_paths(
             if row:
                 before = totals[row - 1, width + min(max(low[row] - low[row - 1], -width), inset) :]
                 relax(before, misfit, width, _BENDS, prices[pair, 0])
-            here = totals[row, inset:]
-            for k in range(width):
-                here[k] = misfit[k]
-        place = 0
+        last, place = totals[count - 1, inset:], 0
         for k in range(width):
-            place = k if misfit[k] < misfit[place] else place
-        costs[pair] = misfit[place]
+            place = k if last[k] < last[place] else place
+        costs[pair] = last[place]
         for row in range(count - 1, -1, -1):
             paths[pair, row] = low[row] + place - margin
             if row:

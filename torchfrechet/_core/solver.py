@@ -8,11 +8,10 @@ from torch import Tensor
 
 from .._curves import joined
 from .basis import Basis
-from .groups import Groups
 from .model import Chunk, Fits
 from .objectives import Model, Objective
 from .prior import Evidence, slope_barrier
-from .step import Damping, invert, trusted_share
+from .step import Damping, invert, product, trusted_share
 
 Progress = Callable[[float], None]
 
@@ -20,17 +19,8 @@ LEAST_CHI2 = 0.03
 """A step of this χ², a sixth of a standard error, is too short to go on for even if the data determine nothing."""
 
 LEAST_GAIN_PER_SAMPLE = 5e-4
-"""Nor is one that gains less than this share of the residuals' χ². Where there are very many samples, as in channels
-that share their noise, the standard errors are smaller than the model is true."""
-
-LEVEL_CHI2 = 20.0
-"""The χ² of a change in a curve's noise level by a factor of e, as if the curve had 40 independent samples."""
-
-SHRINKING = 0.05
-"""Warps that shrink by this share in one iteration, and by `LEAST_SHRINKING`, are still letting go of noise."""
-
-LEAST_SHRINKING = 0.05
-"""In samples."""
+"""Nor is a step worth another if it gains less than this share of the residuals' χ². Where there are very many samples,
+as in channels that share their noise, the standard errors are smaller than the model is true."""
 
 
 class State(NamedTuple):
@@ -146,9 +136,9 @@ def _step(
     amplitudes, precision = chunk.fits.amplitudes, chunk.groups.spread(precision)
     equations = model.design.equations(chunk)
     barrier_gradient, barrier_hessian = slope_barrier(basis.strains, amplitudes, chunk.groups.spread(model.misfit))
-    downhill = equations.downhill - barrier_gradient - (precision * amplitudes[:, None]).sum(2)
+    downhill = equations.downhill - barrier_gradient - product(precision, amplitudes)
     covariance, failure = invert(equations.information + barrier_hessian + precision)
-    full = (covariance * downhill[:, None]).sum(2)
+    full = product(covariance, downhill)
 
     share = trusted_share(full, basis.moves)
     size = damping.next_size(full) if step_size is None else torch.full_like(share, step_size)
@@ -161,17 +151,8 @@ def _step(
 
 def _is_moving(objective: Objective, before: Fits, after: Fits, report: Report) -> Tensor:
     """Whether each group is worth another iteration. One whose step failed, or is NaN, never counts as settled."""
-    basis, groups, p = objective.basis, objective.groups, objective.basis.size
-    # While a curve's noise level still falls, what passes for its noise is misalignment
-    changes = (after.levels / before.levels).log().square().mean((1, 2))
-    chi_square = groups.mean(report.chi_square.add(changes, alpha=LEVEL_CHI2))
-    determined = p - (report.evidence.posterior * report.precision)[:, :p].sum((1, 2))
-    samples = after.gains.shape[1] * len(basis.grid)
-    is_short = chi_square <= (objective.tolerance * determined + LEAST_CHI2).clamp(min=LEAST_GAIN_PER_SAMPLE * samples)
-    old, new = _sizes(groups, basis, torch.stack([before.amplitudes, after.amplitudes], 1)).unbind(1)
-    return ~is_short | (old - new > (SHRINKING * old).clamp(min=LEAST_SHRINKING / len(basis.grid)))
-
-
-def _sizes(groups: Groups, basis: Basis, amplitudes: Tensor) -> Tensor:
-    """The root mean square of each group's moves, in windows."""
-    return groups.mean((amplitudes @ basis.moves).square().mean(-1)).sqrt()
+    p, samples = objective.basis.size, after.gains.shape[1] * len(objective.basis.grid)
+    chi_square = objective.groups.mean(report.chi_square) + objective.unrest(before, after)
+    left_to_prior = (report.evidence.posterior * report.precision)[:, :p].sum((1, 2))
+    allowance = torch.rsub(left_to_prior, objective.tolerance * p + LEAST_CHI2, alpha=objective.tolerance)
+    return ~(chi_square <= allowance.clamp(min=LEAST_GAIN_PER_SAMPLE * samples))

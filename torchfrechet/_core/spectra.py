@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..warps import Sampling
+from .caching import cached, linear_map
 
 BANDS_PER_OCTAVE = 2
 """How finely a noise spectrum is told apart."""
@@ -21,22 +22,23 @@ class Spectra:
     White noise has the same variance in its coefficients as in its samples.
 
     Attributes:
+        period: The samples in one cycle of the transform.
         angles: `(frequencies,)`, in radians per sample.
     """
 
     def __init__(self, sampling: Sampling, length: int, like: Tensor) -> None:
         self.length = length
-        self._periodic = sampling.periodic
-        self._period = length if sampling.periodic else 2 * length
-        harmonics = torch.arange(self._period // 2 + 1, dtype=like.dtype, device=like.device)
-        self.angles = harmonics * (2 * math.pi / self._period)
+        self.periodic = sampling.periodic
+        self.period = length if sampling.periodic else 2 * length
+        harmonics = torch.arange(self.period // 2 + 1, dtype=like.dtype, device=like.device)
+        self.angles = harmonics * (2 * math.pi / self.period)
 
     def transform(self, curves: Tensor) -> Tensor:
-        cycle = curves.contiguous() if self._periodic else torch.cat([curves, curves.flip(-1)], -1)
+        cycle = curves.contiguous() if self.periodic else torch.cat([curves, curves.flip(-1)], -1)
         return torch.fft.rfft(cycle, norm="ortho")
 
     def restore(self, coefficients: Tensor) -> Tensor:
-        return torch.fft.irfft(coefficients, self._period, norm="ortho")[..., : self.length]
+        return torch.fft.irfft(coefficients, self.period, norm="ortho")[..., : self.length]
 
     def filter(self, curves: Tensor, response: Tensor) -> Tensor:
         return self.restore(self.transform(curves) * response)
@@ -45,34 +47,6 @@ class Spectra:
         """The response of a blur whose standard deviation is `width` samples."""
         # The clamp keeps out subnormal numbers, which slow a product down many times
         return (-0.5 * (width * self.angles) ** 2).clamp(min=-15).exp()
-
-    def blur(self, curves: Tensor, width: float) -> Tensor:
-        return self.filter(curves, self.gaussian(width))
-
-    def doubled(self, curves: Tensor) -> Tensor:
-        """`curves` with a band-limited sample between each two."""
-        if not self._periodic and self.length < 3:
-            return curves
-        onward = torch.polar(torch.ones_like(self.angles), self.angles / 2)
-        if self._periodic:
-            return torch.stack([curves, self.restore(self.transform(curves) * onward)], -1).flatten(-2)
-        # A mirror image would put a corner at each end, and ripples before it. The slopes there are taken out first
-        bowl = self._bowl(curves)
-        between = self.restore(self.transform(curves - bowl[..., ::2]) * onward)[..., :-1] + bowl[..., 1::2]
-        return torch.cat([torch.stack([curves[..., :-1], between], -1).flatten(-2), curves[..., -1:]], -1)
-
-    def _bowl(self, curves: Tensor) -> Tensor:
-        """The parabola that has the curves' slopes at their ends, at twice their rate."""
-        x = torch.arange(2 * self.length - 1, dtype=curves.dtype, device=curves.device) / 2
-        first = curves[..., 1:2] - curves[..., :1]
-        last = curves[..., -1:] - curves[..., -2:-1]
-        return x * first + (x * x / (2 * self.length - 2)) * (last - first)
-
-    def short_range(self, power: Tensor, lags: float) -> Tensor:
-        """A power spectrum without the correlations between samples that are much more than so many `lags` apart."""
-        lag = torch.arange(self._period, dtype=power.dtype, device=power.device)
-        window = (-0.5 * (lag.minimum(self._period - lag) / lags) ** 2).clamp(min=-15).exp()
-        return torch.fft.rfft(torch.fft.irfft(power, self._period) * window).real.clamp(min=0)
 
     def log_bands(self, power: Tensor) -> Tensor:
         """The logarithms of a power spectrum's averages over bands."""
@@ -100,8 +74,50 @@ class Spectra:
         return filters, filters[:-1].square().T / len(self.angles), blurs**4
 
 
+@cached
+def spectra_of(like: Tensor, sampling: Sampling, length: int) -> Spectra:
+    """`Spectra` with all its filters made."""
+    spectra = Spectra(sampling, length, like)
+    _ = spectra.bands, spectra.octaves
+    return spectra
+
+
+@linear_map
+def blur(curves: Tensor, sampling: Sampling, width: float) -> Tensor:
+    """A Gaussian blur whose standard deviation is `width` samples."""
+    spectra = Spectra(sampling, curves.shape[-1], curves)
+    return spectra.filter(curves, spectra.gaussian(width))
+
+
+@linear_map
+def upsampled(curves: Tensor, sampling: Sampling) -> Tensor:
+    """`curves` with a band-limited sample between each two."""
+    length = curves.shape[-1]
+    if not sampling.periodic and length < 3:
+        return curves
+    spectra = Spectra(sampling, length, curves)
+    half_a_sample_on = torch.polar(torch.ones_like(spectra.angles), spectra.angles / 2)
+    if sampling.periodic:
+        return torch.stack([curves, spectra.filter(curves, half_a_sample_on)], -1).flatten(-2)
+    # A mirror image would put a corner at each end, and ripples before it. So a parabola takes out the ends' slopes
+    x = torch.arange(2 * length - 1, dtype=curves.dtype, device=curves.device) / 2
+    first, last = curves[..., 1:2] - curves[..., :1], curves[..., -1:] - curves[..., -2:-1]
+    parabola = x * first + (x * x / (2 * length - 2)) * (last - first)
+    between = spectra.filter(curves - parabola[..., ::2], half_a_sample_on)[..., :-1] + parabola[..., 1::2]
+    return torch.cat([torch.stack([curves[..., :-1], between], -1).flatten(-2), curves[..., -1:]], -1)
+
+
+@linear_map
+def short_range(power: Tensor, period: int, lags: float) -> Tensor:
+    """A power spectrum without the correlations between samples that are much more than so many `lags` apart."""
+    lag = torch.arange(period, dtype=power.dtype, device=power.device)
+    window = (-0.5 * (lag.minimum(period - lag) / lags) ** 2).clamp(min=-15).exp()
+    return torch.fft.rfft(torch.fft.irfft(power, period) * window).real
+
+
 def power_of(coefficients: Tensor) -> Tensor:
-    return torch.addcmul(coefficients.real.square(), coefficients.imag, coefficients.imag)
+    real, imaginary = torch.view_as_real(coefficients).square().unbind(-1)
+    return real + imaginary
 
 
 def hats(sampling: Sampling, places: Tensor, count: int) -> Tensor:
@@ -112,6 +128,7 @@ def hats(sampling: Sampling, places: Tensor, count: int) -> Tensor:
     return (1 - gap.abs()).clamp(min=0)
 
 
+@linear_map
 def derivative(curves: Tensor, sampling: Sampling) -> Tensor:
     """In units of the window, by five-point differences: three would understate a narrow peak's slope."""
     length = curves.shape[-1]

@@ -3,7 +3,7 @@
 A round aligns the blurred curves by their last warps, fits each template to its curve, and follows a new path.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,8 +17,8 @@ from .path import COLUMNS
 from .pyramid import make_level, row_counts
 from .spectra import power_of
 
-SAMPLES_PER_ROW_ALONE = 1.5
-"""The finest level for a curve on its own, whose steps reach less far without a group's prior."""
+ROWS_PER_PARAMETER = 3
+"""A curve on its own has no group's prior to guide its steps, so its path has so many rows for each parameter."""
 
 LEAST_NOISE = 0.01
 """The noise is at least this share of a curve's variance: about what the grid of columns leaves of a perfect match."""
@@ -77,7 +77,7 @@ class _Chunk:
 def start_at_templates(curves: CurveSet, templates: CurveSet, basis: Basis) -> Fits:
     """Align each curve to its own template, or all to a single one. The host reads nothing from the device."""
     groups, amplitudes = Singletons.of(curves.values), None
-    counts = row_counts(curves.values.shape[-1], SAMPLES_PER_ROW_ALONE)
+    counts = row_counts(curves.values.shape[-1], ROWS_PER_PARAMETER * basis.size)
     for count in counts:
         levels, targets = _levels(curves, basis, counts, count), _level(templates, basis, counts, count)
         is_first = count == counts[0]
@@ -94,7 +94,8 @@ def start_at_means(curves: CurveSet, groups: Groups, basis: Basis) -> Fits:
     counts = row_counts(curves.values.shape[-1])
     amplitudes, gains = _sharpen(_levels(curves, basis, counts, counts[0]), groups, basis)
     for count in counts[1:]:
-        amplitudes, gains, _ = _round(_levels(curves, basis, counts, count), groups, basis, amplitudes, anywhere=False)
+        chunks = _beside_means(_levels(curves, basis, counts, count), groups, basis, amplitudes)
+        amplitudes, gains, _ = _round(chunks, groups, basis, anywhere=False)
     return _as_fits(amplitudes, gains, curves)
 
 
@@ -116,41 +117,38 @@ def _level(curves: CurveSet, basis: Basis, counts: list[int], count: int) -> Cur
 
 def _sharpen(levels: list[tuple[Rows, CurveSet]], groups: Groups, basis: Basis) -> tuple[Tensor, Tensor]:
     """Rounds against the mean on the first level. Each group stops when its own paths have settled."""
-    amplitudes, gains, change = _round(levels, groups, basis, None, anywhere=True)
+    unaligned = _beside_means(levels, groups, basis, None)
+    first = _with_example(unaligned, groups) if basis.sampling.periodic else unaligned
+    amplitudes, gains, change = _round(first, groups, basis, is_first=True)
     going = moved_far = change > 1
     if not moved_far.any():
         return amplitudes, gains
     for _ in range(1, MOST_ROUNDS):
-        new_amplitudes, new_gains, change = _round(levels, groups, basis, amplitudes, anywhere=True)
+        new_amplitudes, new_gains, change = _round(_beside_means(levels, groups, basis, amplitudes), groups, basis)
         moving = groups.spread(going)[:, None]
         amplitudes, gains = new_amplitudes.where(moving, amplitudes), new_gains.where(moving[..., None], gains)
         going = going & (change > 1)
         if not going.any():
             break
     # Paths can line up mere noise, so far moves are kept only on clear evidence
-    evidence = _evidence(levels, groups, basis, amplitudes)
+    evidence = _evidence(unaligned, _beside_means(levels, groups, basis, amplitudes), groups)
     needed = GROUP_EVIDENCE if basis.size > basis.straight else SHIFT_EVIDENCE
     kept = groups.spread(~moved_far | (groups.mean(evidence) > needed)) | (evidence > CURVE_EVIDENCE)
     return groups.centred(amplitudes * kept[:, None]), gains.where(kept[:, None, None], 1)
 
 
 def _round(
-    levels: list[tuple[Rows, CurveSet]], groups: Groups, basis: Basis, last: Tensor | None, *, anywhere: bool
+    chunks: list[_Chunk], groups: Groups, basis: Basis, *, is_first: bool = False, anywhere: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The amplitudes and gains of new paths to the groups' means; and how many rows those moved by, `(groups,)`."""
-    chunks = _align(levels, groups, basis, last)
-    _leave_one_out(chunks, groups)
-    is_unplaced_cycle = last is None and basis.sampling.periodic
-    if is_unplaced_cycle:
-        _add_example(chunks, groups)
-    matches, gains = _match(chunks, fit_gains=last is not None)
+    matches, gains = _match(chunks, fit_gains=not is_first)
     found, information = _follow(chunks, _with_pooled_noise(chunks, matches, groups), basis, anywhere=anywhere)
     before = joined(chunk.amplitudes for chunk in chunks)
     change = groups.mean(_rows_moved(basis, found - before, information))
-    if is_unplaced_cycle and basis.straight:
+    if is_first and basis.sampling.periodic and basis.straight:
         found = _within_half_a_cycle(found, groups, basis)
     # Two curves that each went all the way to the other would only change places
-    return groups.centred(before.lerp(found, 1 - groups.weights[:, None])), gains, change
+    return groups.centred(found.lerp(before, groups.weights[:, None])), gains, change
 
 
 def _align(
@@ -185,9 +183,12 @@ def _follow(chunks: list[_Chunk], matches: list[Match], basis: Basis, *, anywher
     return joined(amplitudes), joined(information)
 
 
-def _leave_one_out(chunks: list[_Chunk], groups: Groups) -> None:
-    """Give each curve the mean of the *others* as its template, or it would stay where it matches itself."""
-    variances = joined(chunk.values.var(-1, correction=0, keepdim=True) for chunk in chunks)
+def _beside_means(
+    levels: list[tuple[Rows, CurveSet]], groups: Groups, basis: Basis, amplitudes: Tensor | None
+) -> list[_Chunk]:
+    """The aligned curves, each with the mean of the *others* as its template, or it would stay where it is."""
+    chunks = _align(levels, groups, basis, amplitudes)
+    variances = joined(_variance(chunk.values) for chunk in chunks)
     sizes = variances.mean(1, keepdim=True) + 1e-9
     # An artefact, however large, counts no more than a curve of twice the usual size
     limits = (4 * groups.spread(groups.mean(sizes.log()).exp()) / sizes).clamp(max=1)
@@ -195,7 +196,7 @@ def _leave_one_out(chunks: list[_Chunk], groups: Groups) -> None:
     weight = total(chunk.groups.mean(own) for chunk, own in zip(chunks, weights, strict=True))
     sums = total(chunk.groups.mean(chunk.values * own) for chunk, own in zip(chunks, weights, strict=True))
 
-    signal = (sums / weight).var(-1, correction=0, keepdim=True)
+    signal = _variance(sums / weight)
     noise = groups.concentration[:, None, None] * groups.mean(variances * limits)  # what unrelated curves would leave
     channel_weights = signal / (signal.add(noise, alpha=CHANNEL_SNR) + 1e-12)
     channel_weights = channel_weights / (channel_weights.amax(1, keepdim=True) + 1e-12)
@@ -203,9 +204,15 @@ def _leave_one_out(chunks: list[_Chunk], groups: Groups) -> None:
         spread, own = chunk.groups.spread, chunk.groups.weights[:, None, None] * own
         others = torch.addcmul(spread(sums), own, chunk.values, value=-1) / (spread(weight) - own).clamp(min=1e-6)
         chunk.templates = CurveSet(others * spread(channel_weights))
+    return chunks
 
 
-def _add_example(chunks: list[_Chunk], groups: Groups) -> None:
+def _variance(values: Tensor) -> Tensor:
+    """Along the window. torch's `var` takes several times as long."""
+    return (values - values.mean(-1, keepdim=True)).square().mean(-1, keepdim=True)
+
+
+def _with_example(chunks: list[_Chunk], groups: Groups) -> list[_Chunk]:
     """Cycles that start anywhere cancel in their mean. The curve most like what is left then makes up for the loss."""
     centred = joined(chunk.centred(chunk.values) for chunk in chunks)
     means, sizes = groups.mean(centred), centred.square().mean((1, 2)) + 1e-12
@@ -214,16 +221,16 @@ def _add_example(chunks: list[_Chunk], groups: Groups) -> None:
     examples = groups.reweighted((likeness == groups.spread(best)).to(sizes.dtype)).mean(centred)
     kept = means.square().mean((1, 2)) / groups.mean(sizes)
     lost = 1 - kept / (kept + CHANNEL_SNR * groups.concentration * (1 - kept))
-    for chunk in chunks:
-        chunk.templates = CurveSet(chunk.templates.values + chunk.groups.spread(lost[:, None, None] * examples))
+    added = lost[:, None, None] * examples
+    return [replace(one, templates=CurveSet(one.templates.values + one.groups.spread(added))) for one in chunks]
 
 
 def _within_half_a_cycle(amplitudes: Tensor, groups: Groups, basis: Basis) -> Tensor:
     """With whole cycles taken off the shifts, so that each lies within half a cycle of their circular mean."""
-    cycles = amplitudes[:, :1] * basis.moves[0, 0]
+    cycles = amplitudes[:, :1] * basis.shift_size
     centre = torch.atan2(groups.mean((2 * torch.pi * cycles).sin()), groups.mean((2 * torch.pi * cycles).cos()))
     whole = (cycles - groups.spread(centre) / (2 * torch.pi)).round()
-    return torch.cat([(cycles - whole) / basis.moves[0, 0], amplitudes[:, 1:]], 1)
+    return torch.cat([(cycles - whole) / basis.shift_size, amplitudes[:, 1:]], 1)
 
 
 def _match(chunks: list[_Chunk], *, fit_gains: bool) -> tuple[list[Match], Tensor]:
@@ -262,7 +269,8 @@ def _whitened(values: Tensor, correlation: Tensor) -> Tensor:
 
 def _row_before(values: Tensor) -> Tensor:
     """The row before the first is extrapolated. Were it level, every curve's start would look like the template's."""
-    return torch.cat([values[..., 1 : COLUMNS + 1].flip(-1).lerp(values[..., :1], 2), values[..., :-COLUMNS]], -1)
+    before = values.narrow(-1, 1, COLUMNS).flip(-1).lerp(values.narrow(-1, 0, 1), 2)
+    return torch.cat([before, values.narrow(-1, 0, values.shape[-1] - COLUMNS)], -1)
 
 
 def _with_pooled_noise(chunks: list[_Chunk], matches: list[Match], groups: Groups) -> list[Match]:
@@ -287,15 +295,13 @@ def _rows_moved(basis: Basis, change: Tensor, information: Tensor) -> Tensor:
     )
 
 
-def _evidence(levels: list[tuple[Rows, CurveSet]], groups: Groups, basis: Basis, amplitudes: Tensor) -> Tensor:
-    """The χ² by which the `amplitudes` beat the identity, `(batch,)`. Smooth noise has few independent samples."""
+def _evidence(unaligned: list[_Chunk], aligned: list[_Chunk], groups: Groups) -> Tensor:
+    """The χ² by which the alignment beats the identity, `(batch,)`. Smooth noise has few independent samples."""
 
-    def residuals(amplitudes: Tensor | None) -> Tensor:
-        chunks = _align(levels, groups, basis, amplitudes)
-        _leave_one_out(chunks, groups)
+    def residuals(chunks: list[_Chunk]) -> Tensor:
         return joined(chunk.centred(chunk.values - chunk.templates.values) * chunk.shares.sqrt() for chunk in chunks)
 
-    power = power_of(torch.fft.rfft(residuals(None), norm="ortho")) + 1e-14
-    before, after = power.sum((1, 2)), residuals(amplitudes).square().sum((1, 2)) + 1e-14
+    power = power_of(torch.fft.rfft(residuals(unaligned), norm="ortho")) + 1e-14
+    before, after = power.sum((1, 2)), residuals(aligned).square().sum((1, 2)) + 1e-14
     samples = (2 / groups.mean(power / before[:, None, None]).square().sum((1, 2))).clamp(min=LEAST_SAMPLES)
     return groups.spread(samples) * (2 * before / after).log()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._curves import ALL, Rows
+from .caching import cached
 
 TRUST_RADIUS = 0.03
 """How far, in windows, a step may move a point. A start is off by about as much, and a wave's flank is straight."""
@@ -51,12 +52,24 @@ class Damping(NamedTuple):
 
 def trusted_share(step: Tensor, moves: Tensor) -> Tensor:
     """The share of `step`, `(batch, 1)`, that stays within the trust radius. Its entries move points by `moves`."""
-    return TRUST_RADIUS / (step @ moves).abs().amax(1, keepdim=True).clamp(min=TRUST_RADIUS)
+    return ((step @ moves).abs().amax(1, keepdim=True) / TRUST_RADIUS).clamp(min=1).reciprocal()
+
+
+def product(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Symmetric `matrices`, `(1 or batch, n, n)`, times `vectors`, `(batch, n)`."""
+    return vectors @ matrices[0] if matrices.shape[0] == 1 else (matrices * vectors.unsqueeze(2)).sum(1)
 
 
 def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The inverses of positive semi-definite matrices, and for each a number that is 0 unless that failed."""
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    root, failure = torch.linalg.cholesky_ex(torch.addcmul(matrices, matrices + 1e-14, identity, value=RIDGE))
-    inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
+    eye, ridge, floor = _regularizers(matrices, matrices.shape[-1])
+    root, failure = torch.linalg.cholesky_ex(torch.addcmul(floor, matrices, ridge))
+    inverse_root = torch.linalg.solve_triangular(root, eye, upper=False)
     return inverse_root.mT @ inverse_root, failure
+
+
+@cached
+def _regularizers(like: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The identity; the factors that add the ridge; and a diagonal that keeps a matrix of zeros invertible."""
+    eye = torch.eye(size, dtype=like.dtype, device=like.device)
+    return eye, 1 + RIDGE * eye, 1e-20 * eye

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -51,7 +52,8 @@ def solve_means(problem: Problem, options: Options, *, robust: bool = False) -> 
     def objective(warp: Warp, chosen: Tensor, rows: Rows) -> Objective:
         return GroupMeans.of(curves.take(rows), groups if rows is ALL else groups.select(chosen, rows), warp)
 
-    return _solve_in_batches(problem, groups, flat, families, objective, GroupMeans.most_groups, options)
+    most_groups = partial(GroupMeans.most_groups, curves.values, groups)
+    return _solve_in_batches(problem, groups, flat, families, objective, most_groups, options)
 
 
 def solve_templates(problem: Problem, templates: CurveSet, options: Options) -> tuple[Problem, Solution]:
@@ -62,8 +64,8 @@ def solve_templates(problem: Problem, templates: CurveSet, options: Options) -> 
     def objective(warp: Warp, _: Tensor, rows: Rows) -> Objective:
         return GivenTemplates.of(curves.take(rows), own_templates(templates, rows), warp)
 
-    groups = Singletons.of(curves.values)
-    return _solve_in_batches(problem, groups, flat, families, objective, GivenTemplates.most_groups, options)
+    groups, most_groups = Singletons.of(curves.values), partial(GivenTemplates.most_curves, curves.values)
+    return _solve_in_batches(problem, groups, flat, families, objective, most_groups, options)
 
 
 def _solve_robustly(problem: Problem, options: Options) -> tuple[Problem, Solution]:
@@ -81,7 +83,8 @@ def _families(warp: Warp | None, wanted: Tensor, count_splines: Callable[[], Ten
     """Which of the `wanted` groups each family serves, from the smallest family to the largest."""
     if warp is not None:
         return {warp: wanted}
-    counts = count_splines()
+    with torch.inference_mode():
+        counts = count_splines()
     return {SplineWarp(count): wanted & (counts == count) for count in sorted(set(counts.tolist()))}
 
 
@@ -91,7 +94,7 @@ def _solve_in_batches(
     flat: Tensor,
     families: dict[Warp, Tensor],
     objective: Callable[[Warp, Tensor, Rows], Objective],
-    most_groups: Callable[[Tensor, Warp], int],
+    most_groups: Callable[[Warp], int],
     options: Options,
 ) -> tuple[Problem, Solution]:
     """`objective(warp, groups, rows)` is that of some groups. Every θ is returned in the largest family."""
@@ -101,7 +104,7 @@ def _solve_in_batches(
     batches = [
         (warp, chosen)
         for warp, served in families.items()
-        for chosen in served.nonzero()[:, 0].split(most_groups(curves, warp))
+        for chosen in served.nonzero()[:, 0].split(most_groups(warp))
         if len(chosen)
     ]
     theta = curves.new_zeros(len(curves), largest.n_params)
@@ -140,7 +143,7 @@ def place_on(curves: Tensor, templates: Tensor, warp: Warp, iterations: int, mas
     Curves are `(batch, channels, length)` with their gaps bridged, and templates `(1 or batch, channels, length)`.
     Gradients reach the curves if they ask for them.
     """
-    members, size, parts = CurveSet(curves, mask=mask), GivenTemplates.most_groups(curves, warp), []
+    members, size, parts = CurveSet(curves, mask=mask), GivenTemplates.most_curves(curves, warp), []
     with torch.autocast(curves.device.type, enabled=False), torch.set_grad_enabled(needs_autograd(curves)):
         for rows in (slice(start, start + size) for start in range(0, len(curves), size)):
             objective = GivenTemplates.of(members.take(rows), own_templates(CurveSet(templates), rows), warp)

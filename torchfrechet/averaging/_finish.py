@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core import Singletons, ratio
+from .._core import Singletons, power_of, ratio
 from .._curves import CurveSet
 from ..warps import Warp, interpolate
 from ._misaligned import find_lost, find_misaligned
@@ -14,6 +14,12 @@ from ._problem import Problem, Solution
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
 from ._robust import reweight
 from ._sparse import mend_sparse
+
+LEAST_GAIN = 0.1
+"""Warps that take less than this share off the curves' variance about their mean have done next to nothing."""
+
+FEW_WAVES = 12
+"""Residuals with fewer independent samples than this are shapes of their own, and not noise."""
 
 
 def finish(
@@ -46,6 +52,8 @@ def finish(
         find_misaligned(aligned, positions) if templates is None else find_lost(after, positions, templates.values)
     )
     _warn_of_failures(problem, aligned, positions, misaligned & ours, can_reweight=not robust and templates is None)
+    if ours and templates is None and not misaligned.any():
+        _warn_of_mixtures(aligned, means, history)
     peak = distances.detach().amax(1, keepdim=True)
     residuals, curves = peak[:, 0] * ratio(distances, peak).norm(dim=1) / distances.shape[1] ** 0.5, aligned.curves
     if aligned.mask is not None:
@@ -136,6 +144,28 @@ def _warn_of_failures(
             "grouping unlike shapes apart, or a window that holds each wave once",
             AlignmentWarning,
             stacklevel=5,
+        )
+
+
+@torch.no_grad()
+def _warn_of_mixtures(aligned: Problem, means: Tensor, history: list[float]) -> None:
+    """Warn if the warps did next to nothing because the curves have unlike shapes.
+
+    No curve then stands out as misaligned, since all are far from the mean. The model takes their differences for
+    noise, in which no timing can be told. Unlike most noise, those differences are a few slow waves.
+    """
+    if history[-1] < (1 - LEAST_GAIN) * history[0] or history[-1] <= float(means.cpu().double().var(-1).mean()):
+        return
+    unit, power = history[-1] ** 0.5, means.new_zeros(())
+    for rows in aligned.chunks():
+        residuals = (aligned.curves[rows] - aligned.groups[rows].spread(means)) * aligned.observed(rows) / unit
+        power = power + power_of(torch.fft.rfft(residuals)[..., 1:]).sum((0, 1))
+    if 2 * power.sum().square() < min(FEW_WAVES, aligned.length / 8) * power.square().sum():
+        warnings.warn(
+            "the curves differ from each other by more than their mean varies, and warping does not help, so the mean "
+            "is about their plain average. Group unlike shapes apart, with groups= or frechet_kmeans",
+            AlignmentWarning,
+            stacklevel=4,
         )
 
 

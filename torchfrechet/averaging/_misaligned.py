@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import Groups, Spectra, power_of, ratio, total
-from .._curves import Rows
+from .._core import Groups, Spectra, power_of, ratio, spectra_of, total
+from .._curves import Rows, own_rows
 from ..warps import fill_gaps
 from ._problem import Problem
 
@@ -65,15 +65,16 @@ def find_misaligned(aligned: Problem, positions: Tensor) -> Tensor:
     return _find(aligned, positions).clone()  # autograd would refuse a tensor of inference mode
 
 
-@torch.no_grad()
 def find_lost(aligned: Problem, positions: Tensor, templates: Tensor) -> Tensor:
     """`(batch,)`. Each aligned curve is compared with its row of `templates`, and with no other curve."""
-    spectra, found = Spectra(aligned.warp.sampling, aligned.length, aligned.curves), []
-    for rows in aligned.chunks():
-        own = _standardized(templates if len(templates) == 1 else templates[rows])
-        curves, seen = _standardized(aligned.curves[rows]), _seen(aligned, positions, rows)
-        evidence, needed = _weigh_match(curves, own, seen, spectra, aligned.warp.n_params)
-        found.append((evidence < needed) & own.flatten(1).any(1))
+    spectra, found = spectra_of(aligned.curves, aligned.warp.sampling, aligned.length), []
+    with torch.inference_mode():
+        for rows in aligned.chunks():
+            own, curves = _standardized(own_rows(templates, rows)), _standardized(aligned.curves[rows])
+            evidence, needed = _weigh_match(
+                curves, own, _seen(aligned, positions, rows), spectra, aligned.warp.n_params
+            )
+            found.append((evidence < needed) & own.flatten(1).any(1))
     return torch.cat(found)
 
 
@@ -143,7 +144,7 @@ def _unmatched_share(curves: Tensor, templates: Tensor, noise: Tensor, spectra: 
 @torch.inference_mode()
 def _find(aligned: Problem, positions: Tensor) -> Tensor:
     groups, chunks = aligned.groups, aligned.chunks()
-    spectra = Spectra(aligned.warp.sampling, aligned.length, aligned.curves)
+    spectra = spectra_of(aligned.curves, aligned.warp.sampling, aligned.length)
     curves = [_standardized(aligned.curves[rows]) for rows in chunks]
     seen = [_seen(aligned, positions, rows) for rows in chunks]
     parts = [groups[rows] for rows in chunks]

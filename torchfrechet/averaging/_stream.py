@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_choice, check_number, has_values
-from .._core import GroupMeans, Groups, KnownMean, Spectra, denoise_mean, ratio, solve, typical_scale
+from .._core import GroupMeans, Groups, KnownMean, Spectra, denoise_mean, ratio, solve, typical_scale, upsampled
 from .._curves import CurveSet
 from ..warps import Warp, fill_gaps
 from ._finish import undo
@@ -199,7 +199,7 @@ def moved(warp: Warp, summary: Summary, positions: Tensor) -> Summary:
         if name in before:
             means = bridged(before[name], before[weight])
             # At twice the rate, and as a change, so that a million small moves neither dull a mean nor add up rounding
-            doubled = Spectra(warp.sampling, length, means).doubled(means)
+            doubled = upsampled(means, warp.sampling)
             change = warp.sample(doubled, positions) - warp.sample(doubled, warp.sampling.grid(length, means)[None])
             summary[name] = (means + change).view_as(before[name]) * summary[weight]
     return summary
