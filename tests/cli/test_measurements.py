@@ -37,8 +37,8 @@ def test_the_users_marks_give_the_intervals_and_what_is_absent_has_a_reason(aver
     assert (group["heart_rate_bpm"], group["qtc_ms"]) == pytest.approx((60 / rr, 360 / rr ** (1 / 3)), rel=0.02)
 
     why = group["unmeasured"]["pr_ms"]
-    rate, qtc = group["heart_rate_bpm"], group["qtc_ms"]
-    line = f"heart rate {rate:.0f}/min, QRS 90 ms, QT 360 ms, QTc {qtc:.0f} ms (Fridericia); PR not measured ({why})"
+    rr, qtc = group["rr_ms"], group["qtc_ms"]
+    line = f"RR {rr:.0f} ms, QRS 90 ms, QT 360 ms, QTc {qtc:.0f} ms (Fridericia); PR not measured ({why})"
     assert f"  group 0 (N): {line}\n" in printed and "\n  your marks on group 0: qrs_onset," in printed
     assert {key for key, value in group.items() if value is None} == set(group["unmeasured"])
     assert all(group["unmeasured"].values())

@@ -4,7 +4,7 @@ import pytest
 from torchfrechet import TranslationWarp, ecg, frechet_mean
 from torchfrechet.ecg import _solving
 from torchfrechet.ecg._average import solve_beats
-from torchfrechet.ecg._beats import cut_beats
+from torchfrechet.ecg._cutting import cut_beats
 from torchfrechet.ecg._pooling import reduced_shape
 
 

@@ -29,10 +29,10 @@ def test_it_learns_your_records_and_its_weights_label_as_its_checkpoint_does(run
     assert int(scores["V_right"]) == sum(row["label"] == row["predicted"] == "V" for row in beats) > 0
 
 
-def test_the_shipped_config_trains_on_no_record_of_ds2():
-    train = yaml.safe_load(CONFIG.read_text())["data"]["init_args"]["train"]
-    assert len(train) == 61
-    assert not {str(name) for name in train} & {str(name) for name in TEST}
+def test_the_shipped_config_names_each_record_once_and_leaves_none_to_test_on():
+    data = yaml.safe_load(CONFIG.read_text())["data"]["init_args"]
+    assert len(set(data["train"])) == len(data["train"]) == 83
+    assert set(TEST) <= set(data["train"]) and data["test"] == []
 
 
 def test_detections_take_their_marks_class_and_rhythm(records, tmp_path):

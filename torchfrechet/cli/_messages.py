@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..ecg._internal import ECTOPIC, FIBRILLATION, Job
+from ..ecg._internal import ECTOPIC, FIBRILLATION, Job, clock
 
 _INTERVALS = {"pr_ms": "PR", "qrs_ms": "QRS", "qt_ms": "QT", "qtc_ms": "QTc"}
+_UNSURE_MS = 40  # the uncertainty of a T end from which QT is printed with it
 _AMPLITUDES = {"p": "P", "q": "Q", "r": "R", "s": "S", "t": "T", "st_j": "ST at J", "st_60": "at J+60"}
 
 
@@ -16,6 +17,7 @@ def describe(summary: dict[str, Any], folder: Path) -> str:
     lines = [
         f"{summary['record']}: {summary['beats']:,} beats in {summary['duration_s']:,.0f} s at {summary['fs']:g} Hz, "
         f"on {', '.join(summary['leads'])}",
+        *_rate(summary),
         f"  {_counted(len(counts), 'group')} of {', '.join(counts)} beats",
     ]
     for group in summary["groups"]:
@@ -42,23 +44,46 @@ def describe_problems(job: Job) -> list[str]:
     return [f"torchfrechet: {kind}: {job.path}: {text}" for kind, text in problems]
 
 
+def _rate(summary: dict[str, Any]) -> Iterator[str]:
+    """A line for the record's heart rate, and one each for its pauses and its unanalysed stretches, if it has any."""
+    mean, least, greatest = (summary[f"{name}_heart_rate_bpm"] for name in ("mean", "least", "greatest"))
+    rate = "not measured (no beat follows another)" if mean is None else f"{mean:.0f}/min"
+    extremes = "" if least is None else f" on average, least {least:.0f} and greatest {greatest:.0f} over 10 s"
+    yield f"  heart rate {rate}{extremes}{'; no pause over 2 s' * (not summary['pauses'])}"
+    if pauses := summary["pauses"]:
+        yield f"  {_counted(len(pauses), 'pause')} over 2 s, {_longest(pauses)}"
+    if hidden := summary["unanalysed"]:
+        seconds = sum(span["duration_s"] for span in hidden)
+        share = f"{seconds:,.1f} s ({100 * seconds / summary['duration_s']:.1f} %)"
+        yield f"  unanalysed, as beats cannot be told: {share} in {_counted(len(hidden), 'part')}, {_longest(hidden)}"
+
+
+def _longest(spans: list[dict[str, float]]) -> str:
+    span = max(spans, key=lambda span: span["duration_s"])
+    return f"the longest of {span['duration_s']:,.1f} s from {clock(span['start_s'])}"
+
+
 def _measures(group: dict[str, Any], formula: str) -> str:
-    """Such as `heart rate 72/min, QRS 96 ms, QT 380 ms, QTc 404 ms (Fridericia); PR not measured (no P wave)`."""
-    units = {"heart_rate_bpm": "/min", "qtc_ms": f" ms ({formula})"}
+    """Such as `RR 833 ms, QRS 96 ms, QT 380 ms, QTc 404 ms (Fridericia); PR not measured (no P wave)`."""
+    units = {"qtc_ms": f" ms ({formula})"}
     values = []
     missing: dict[str, list[str]] = {}
     early = group["coupling_interval_ms"] is not None
-    rate = {"coupling_interval_ms": "coupling interval"} if early else {"heart_rate_bpm": "heart rate"}
+    rate = {"coupling_interval_ms": "coupling interval"} if early else {"rr_ms": "RR"}
     for key, name in (rate | _INTERVALS).items():
         if group[key] is None:
             missing.setdefault(group["unmeasured"][key], []).append(name)
         else:
-            values.append(f"{name} {group[key]:.0f}{units.get(key, ' ms')}")
+            spread = group["uncertainty_ms"]["t_end"] or 0
+            doubt = f" +/- {spread:.0f}" * (key == "qt_ms" and spread > _UNSURE_MS)
+            values.append(f"{name} {group[key]:.0f}{doubt}{units.get(key, ' ms')}")
     reasons = [f"{', '.join(names)} not measured ({reason})" for reason, names in missing.items()]
     return "; ".join(filter(None, [", ".join(values), *reasons]))
 
 
 def _class(group: dict[str, Any]) -> str:
+    if group["paced"]:
+        return " (paced)"
     return "" if group["label"] == "Q" else f" ({group['label']})"
 
 

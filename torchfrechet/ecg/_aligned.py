@@ -36,6 +36,7 @@ class AlignedBeats:
     tracing: Tracing | None = None
     given_labels: np.ndarray | None = None
     faults: dict[str, np.ndarray] | None = None
+    shape_group: np.ndarray | None = None
 
     @property
     def counts(self) -> np.ndarray:

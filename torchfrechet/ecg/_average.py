@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from ..warps import Warp
-from ._beats import Beats, cut_beats
-from ._labelling import BeatNetwork, load_network, with_fibrillation
+from ._cutting import Beats, cut_beats
+from ._labelling import load_network
 from ._result import BeatAverage
 from ._signal import Progress, stage
 from ._solving import align_beats, check_method
@@ -30,7 +29,7 @@ def average_beats(
     progress: Callable[[float], None] | None = None,
     weights: str | os.PathLike[str] | None = None,
 ) -> BeatAverage:
-    """Find an ECG's beats, group them by shape, and align and average each group.
+    """Find an ECG's beats, group them by shape and label, and align and average each group.
 
     Args:
         signal: `(samples,)` or `(leads, samples)`, in any units and of either polarity, with NaN in gaps.
@@ -56,22 +55,21 @@ def average_beats(
     """
     check_method(method, smoothing)
     network = None if weights is None else load_network(Path(weights))
-    beats = cut_beats(signal, fs, peaks, groups=groups, window=window, progress=stage(progress, 0, 0.25))
-    return solve_beats(
-        [beats], network=network, progress=stage(progress, 0.25, 1), warp=warp, method=method, smoothing=smoothing
-    )[0]
+    beats = cut_beats(
+        signal, fs, peaks, groups=groups, window=window, network=network, progress=stage(progress, 0, 0.4)
+    )
+    return solve_beats([beats], progress=stage(progress, 0.4, 1), warp=warp, method=method, smoothing=smoothing)[0]
 
 
 def solve_beats(
     records: Sequence[Beats],
     *,
-    network: BeatNetwork | None = None,
     device: torch.device | str = "cpu",
     progress: Progress = None,
     **solver: Any,
 ) -> list[BeatAverage]:
     """The average of each record whose beats have been cut. `solver` is the `warp`, `method` and `smoothing`."""
-    # Fibrillation comes first, since it keeps beats out of the mean's P wave.
-    marked = [replace(beats, tracing=with_fibrillation(beats, network)) for beats in records]
-    aligned = align_beats(marked, device=device, progress=progress, **solver)
-    return [BeatAverage(**vars(one), solver=solver, classifier=network) for one in aligned]
+    return [
+        BeatAverage(**vars(one), solver=solver)
+        for one in align_beats(records, device=device, progress=progress, **solver)
+    ]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..warps import Warp, check_warp
 from ._average import solve_beats
-from ._beats import Beats, check_window, cut_beats
+from ._cutting import Beats, check_window, cut_beats
 from ._result import BeatAverage
 from ._signal import check_fs
 from ._solving import check_method

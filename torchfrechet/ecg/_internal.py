@@ -3,7 +3,8 @@
 from . import _labelling as labelling
 from ._arrays import take_rows
 from ._average import solve_beats
-from ._beats import Beats, Tracing, check_window, cut_beats, noise_signs, spread_over
+from ._beats import Tracing, locate_beats, noise_signs, spread_over
+from ._cutting import Beats, check_window, cut_beats
 from ._labelling import LABELS
 from ._measuring import QTC_FORMULA, WAVES, mark_waves, wave_network
 from ._reading import BEAT_SYMBOLS, check_encoding, read_annotations, read_rhythms, record_name
@@ -16,6 +17,7 @@ from ._writing import (
     Settings,
     as_text,
     check_marks,
+    clock,
     has_overview,
     overlaid,
     plan_jobs,
@@ -50,10 +52,12 @@ __all__ = [
     "check_encoding",
     "check_marks",
     "check_window",
+    "clock",
     "cut_beats",
     "find_events",
     "has_overview",
     "labelling",
+    "locate_beats",
     "mark_waves",
     "noise_signs",
     "overlaid",

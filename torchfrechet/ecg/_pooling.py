@@ -11,7 +11,8 @@ from scipy.special import stdtrit
 
 from ._aligned import AlignedBeats
 from ._arrays import empty_rows, put_rows, read_at, take_rows
-from ._beats import Beats, Tracing, observed_mean, observed_sum
+from ._beats import Tracing, observed_mean, observed_sum
+from ._cutting import Beats
 from ._labelling import without_fibrillating_p
 from ._signal import MIN_BEATS, bridge
 
@@ -160,11 +161,12 @@ class Pool:
             tracing=beats.tracing,
             given_groups=beats.given_groups,
             faults=beats.faults,
+            shape_group=beats.shape_group,
             timing_covariance=self.timing_covariance,
         )
 
     def _filled(self, means: np.ndarray) -> np.ndarray:
-        """In bigeminy a neighbour hides the end of every beat of a group: hold the last value seen."""
+        """The means with their unobserved parts bridged. In bigeminy a neighbour hides the end of every beat."""
         filled = means.copy()
         filled[:, self.beats.scales == 0] = 0
         rows = filled.reshape(-1, filled.shape[-1])

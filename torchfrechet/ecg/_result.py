@@ -10,20 +10,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._aligned import AlignedBeats
+from ._beats import main_sources, split_by_label
+from ._cutting import regrouped
 from ._labelling import (
     LABELS,
     RHYTHMS,
-    BeatNetwork,
     Labelled,
     check_given,
     commonest_labels,
     find_labels,
+    mean_classes,
+    told_intervals,
     with_given_labels,
     with_given_rhythms,
 )
 from ._measuring import (
     Marks,
     Measured,
+    Rate,
     arms_swapped,
     beat_variance,
     check_waves,
@@ -36,26 +40,28 @@ from ._measuring import (
     measure_axes,
     measure_beats,
     measure_means,
+    measure_rate,
     measure_variability,
     residual_noise,
     timing_weights,
     with_given,
+    without_p,
 )
-from ._regrouping import main_sources, regrouped, split_by_label
 from ._signal import MIN_BEATS
 from ._solving import align_beats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BeatAverage(AlignedBeats):
-    """A record's mean beats, one for each shape of QRS, in the units of its signal.
+    """A record's mean beats, one for each shape of QRS and class of beat, in the units of its signal.
 
     Waves, intervals, amplitudes and quality are measured when they are first asked for. What is absent or cannot be
     measured is NaN, and `unmeasured` and `beat_unmeasured` say why.
 
     Attributes:
-        means: `(groups, leads, length)`, the largest group first. Where `support` is 0 a mean holds its nearest
-            observed value; it is NaN on a lead that none of the group's beats shows, and 0 on a flat lead.
+        means: `(groups, leads, length)`, the largest group first, and on a near tie the normal one. Where `support`
+            is 0 a mean holds its nearest observed value; it is NaN on a lead that none of the group's beats shows, and
+            0 on a flat lead.
         lower, upper: Like `means`: the pointwise 95 % confidence band, NaN where `support` is under 2.
         euclidean: Like `means`: the plain mean of the same beats, without warping.
         support: Like `means`: how many beats are observed there, after masking gaps and neighbours.
@@ -63,18 +69,18 @@ class BeatAverage(AlignedBeats):
         fs: The sampling rate in Hz.
         peaks: `(beats,)` the increasing sample index of every beat found or given.
         group: `(beats,)` each beat's group, or -1 where it was left out.
-        reason: `(beats,)` why: `"edge"`, `"gap"`, `"noisy"`, `"rare shape"`, `"left out"` by your `groups`, or
-            `"relabelled"` by `with_labels`; `""` for a beat in a group.
+        reason: `(beats,)` why: `"edge"`, `"gap"`, `"noisy"`, `"rare shape"`, `"ectopic"` with under two like it,
+            `"unclear label"`, `"left out"` by your `groups`, or `"relabelled"` by `with_labels`; else `""`.
         origins: `(beats,)` the sample at time 0 of each beat: its peak, moved to match its group's.
         beats, aligned: `(beats, leads, length)`, float32: the beats without baseline wander, before and after
-            alignment. NaN where masked, and for beats left out, except that a relabelled beat stays in `beats`.
+            alignment. NaN where masked, and for beats left out, but one that its label keeps out stays in `beats`.
         theta: `(beats, n_params)` each beat's warp, which its leads share; NaN for beats left out.
         positions: `(beats, length)` where each beat is read to align it, in units of the window; NaN likewise.
         converged: Whether the solver converged.
         time_scale: How long this heart takes for what a human one does in a second: exactly 1 for any heart that could
             be human, about 0.35 for a rabbit and 0.15 for a mouse.
         doubt: Why the signal may be no ECG, as its `SignalWarning` said; else `""`.
-        rr: `(beats,)` seconds since the beat before, NaN across a gap. If None, `origins` alone tell.
+        rr: `(beats,)` seconds since the beat before, NaN where it is `unanalysed`. If None, `origins` alone tell.
         timing_covariance: `(groups, K, K)` in s², or None: the posterior covariance of a beat's timing at K even steps
             through the window, averaged over the group.
         given_waves: The marks that `with_waves` was given, by group, or None.
@@ -84,15 +90,48 @@ class BeatAverage(AlignedBeats):
         given_labels: `(beats,)` the labels that `with_labels` was given, `""` where none was; or None.
         faults: The `lead_flags` that only the signal can show, or None in a result from before they were sought.
         given_rhythms: `(beats,)` the rhythms that `with_labels` was given, `""` where none was; or None.
-        shape_group: `(beats,)` each beat's group before labels split the groups, or None if they did not.
+        shape_group: `(beats,)` each beat's group before labels split the groups, or None if you gave the groups.
         solver: The `warp`, `method` and `smoothing` with which corrected groups are averaged again.
-        classifier: The network that `weights` held, or None for the shipped one. What it holds is private.
     """
 
     given_rhythms: np.ndarray | None = None
-    shape_group: np.ndarray | None = None
     solver: dict[str, Any] | None = None
-    classifier: BeatNetwork | None = None
+
+    @property
+    def heart_rate(self) -> float:
+        """Beats a minute: all beats, of any group or none, over the time that is not `unanalysed`."""
+        return self._rate.mean
+
+    @property
+    def heart_rate_range(self) -> tuple[float, float]:
+        """The least and the greatest `heart_rate` over ten seconds on end; NaN if no ten were analysed."""
+        return self._rate.least, self._rate.greatest
+
+    @property
+    def pauses(self) -> np.ndarray:
+        """`(n, 2)` seconds from the signal's start: the beats on either side of over 2 s of clean signal with none.
+
+        A pause that the signal starts or ends in has that start or end in place of a beat.
+        """
+        return self._rate.pauses.copy()
+
+    @property
+    def unanalysed(self) -> np.ndarray:
+        """`(n, 2)` seconds from the signal's start: stretches in which beats cannot be told, from one beat to another.
+
+        They hold a gap, artefact, or waves without distinct beats, **such as ventricular flutter and fibrillation**.
+        """
+        return self._rate.unanalysed.copy()
+
+    @property
+    def paced(self) -> np.ndarray:
+        """`(groups,)` bool: whether most of a group's beats follow a pacemaker's spike."""
+        if self.tracing is None or self.tracing.paced is None:
+            return np.zeros(len(self.means), bool)
+        grouped = self.group >= 0
+        return np.asarray(
+            2 * np.bincount(self.group[grouped], self.tracing.paced[self.tracing.chosen][grouped]) > self.counts
+        )
 
     @property
     def waves(self) -> dict[str, np.ndarray]:
@@ -114,7 +153,8 @@ class BeatAverage(AlignedBeats):
     def intervals(self) -> dict[str, np.ndarray]:
         """`rr`, `pr`, `qrs`, `qt` and `qtc`: `(groups,)` seconds.
 
-        RR is the median time from the beat before to a beat of the group. QTc is Fridericia's; `qtc` has others.
+        RR is the median time from the beat before to a beat of the group, and in fibrillation the mean.
+        QTc is Fridericia's; `qtc` has others.
         """
         return _copied(self._intervals.values)
 
@@ -161,10 +201,10 @@ class BeatAverage(AlignedBeats):
 
     @property
     def labels(self) -> np.ndarray:
-        """`(beats,)` the model's class for every beat, grouped or not, found when it is first asked for.
+        """`(beats,)` the model's class for every beat, grouped or not.
 
-        `"N"` is a normal or bundle branch block beat, `"S"` a supraventricular and `"V"` a ventricular ectopic one.
-        `"Q"` is a beat that cannot be labelled, and `unlabelled` says why.
+        `"N"` is a normal, bundle branch block or paced beat, `"S"` a supraventricular and `"V"` a ventricular ectopic
+        one. `"Q"` is a beat that cannot be labelled, and `unlabelled` says why.
         """
         return with_given_labels(self._labelled, self.given_labels).labels.copy()
 
@@ -207,12 +247,22 @@ class BeatAverage(AlignedBeats):
             self._sharing_labels(edited)
         if labels is not None:
             given = _over(check_given("label", labels, LABELS, len(group)), self.given_labels)
-            shapes = group if self.shape_group is None else self.shape_group
-            # A beat that the user leaves alone stays with its group, whatever the model calls that one beat.
-            classes = commonest_labels(edited._labelled.labels, shapes, shapes.max() + 1)
-            group = split_by_label(shapes, np.where(given == "", np.where(classes == "Q", "N", classes)[shapes], given))
             edited = edited._replaced(given_labels=given)
-        return edited if same_rhythm and _same_members(group, self.group) else edited._averaged_again(group)
+            if (tracing := self.tracing) and tracing.chances is not None:
+                edited = edited._replaced(rr=self.time_scale * told_intervals(tracing, given)[tracing.chosen])
+        if labels is not None or self.shape_group is not None:
+            group = edited._split_groups()
+        return edited if same_rhythm and np.array_equal(group, self.group) else edited._averaged_again(group)
+
+    def _split_groups(self) -> np.ndarray:
+        """`(beats,)`: the groups of one shape and label, in the order of the present ones."""
+        shapes = self.group if self.shape_group is None else self.shape_group
+        if self.given_groups is None and self.tracing and self.tracing.chances is not None:
+            ours = mean_classes(self.tracing)
+        else:  # a beat that the user leaves alone stays with its group, whatever the model calls that one beat
+            classes = commonest_labels(self._labelled.labels, shapes, shapes.max() + 1)
+            ours = np.where(classes == "Q", "N", classes)[shapes]
+        return split_by_label(shapes, ours if self.given_labels is None else _over(self.given_labels, ours), self.group)
 
     def _averaged_again(self, group: np.ndarray) -> "BeatAverage":
         """The same beats aligned and averaged in these groups, with the user's corrections carried over."""
@@ -299,11 +349,15 @@ class BeatAverage(AlignedBeats):
 
     @cached_property
     def _labelled(self) -> Labelled:
-        return find_labels(self, self.classifier)
+        return find_labels(self)
+
+    @cached_property
+    def _rate(self) -> Rate:
+        return measure_rate(self, told_intervals(self.tracing, self.given_labels) if self.tracing else None)
 
     @cached_property
     def _waves(self) -> Marks:
-        return with_given(mark_waves(self), self.given_waves or {})
+        return with_given(without_p(mark_waves(self), self.group_labels == "V"), self.given_waves or {})
 
     @cached_property
     def _intervals(self) -> Measured:
@@ -343,8 +397,3 @@ def _copied(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _over(given: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
     return given if earlier is None else np.where(given == "", earlier, given)
-
-
-def _same_members(group: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two groupings differ at most in how they number their groups."""
-    return group.max() == other.max() and np.array_equal(np.r_[main_sources(group, other), -1][group], other)

@@ -14,14 +14,15 @@ from .._checks import check_choice
 from ..averaging import Alignment, Solution, find_warps, frechet_mean, procrustes_mean
 from ..warps import SplineWarp, Warp
 from ._aligned import AlignedBeats
-from ._beats import Beats, observed_mean, spread_over
+from ._beats import observed_mean, spread_over
+from ._cutting import Beats
 from ._detail import blurred_times, holding_gain
 from ._pooling import Pool, reduced, reduced_shape, without_neighbours
 from ._signal import Progress, stage
 
 _BATCH = 1_000_000  # samples solved at once: half an hour of two leads fits
-_RUNS = 200  # stretches of the record that a part of a large group draws on: single beats would scatter the reads
-_LEAST_SLOPE = 0.25  # of a warp that is held still somewhere, which could otherwise fold nearby
+_RUNS = 200  # a part of a large group is so many runs of consecutive beats, which are quick to read from disk
+_LEAST_SLOPE = 0.25  # a warp that is held still at some times keeps this slope elsewhere, or it could fold
 _SAMPLE = 300  # beats in which fine detail is sought
 _SPLINES = 18  # about 50 ms apart. With 14, SDQT changes by a third with where the window puts the knots
 _KNOTS = 69  # times at which a beat's timing has its covariance: four to each piece of the default spline
@@ -121,7 +122,7 @@ class _Part:
 
 
 def _parts(pool: Pool, whole: bool) -> Iterator[_Part]:
-    """A record's groups. One too large for a batch is dealt out in turn: each part then has the same mean."""
+    """A record's groups. One that is too large for a batch is split into interleaved parts, whose means agree."""
     beats = pool.beats
     shape = beats.curves.shape[1:] if whole else reduced_shape(beats)
     # A part's own beats, with all their samples, must fit in memory too.

@@ -57,7 +57,7 @@ def plot_average(
         units: For each lead, `"mV"` or `"unknown"` (the default), such as `record.units`.
         title: The record's name.
         marks: Whether to measure the means, and show their waves' boundaries and their intervals.
-        labels: Whether to label the beats with the model, and name each group's class.
+        labels: Whether to name each group's class.
     """
     count = average.means.shape[1]
     leads = [f"lead {lead + 1}" for lead in range(count)] if leads is None else [_lead_name(name) for name in leads]

@@ -26,8 +26,9 @@ def printable(name: str) -> str:
 
 
 def group_classes(average: BeatAverage, wanted: bool) -> list[str]:
-    """The name of each group's commonest label, such as "ventricular"; "" if it has none, or none is `wanted`."""
-    return [CLASSES.get(label, "") for label in average.group_labels] if wanted else [""] * len(average.means)
+    """Each group's class, such as "ventricular" or "paced"; "" if it has none, or none is `wanted`."""
+    names = zip(average.group_labels, average.paced, strict=True)
+    return [("paced" if paced else CLASSES.get(label, "")) * wanted for label, paced in names]
 
 
 def time_unit(duration: float) -> tuple[int, str]:
@@ -77,7 +78,7 @@ def draw_marks(axes: Axes, average: BeatAverage, group: int, *, named: bool) -> 
 def describe_intervals(average: BeatAverage, group: int) -> str:
     """A line of values, and one of reasons for those that are missing."""
     values, reasons = average.intervals, average.unmeasured
-    rate = [f"{60 / values['rr'][group]:.0f}/min"] * (not reasons["rr"][group])
+    rate = [f"RR {1000 * values['rr'][group]:.0f}"] * (not reasons["rr"][group])
     if np.isfinite(coupling := average.coupling_interval[group]):
         rate = [f"coupling {1000 * coupling:.0f}"]
     found = [

@@ -1,4 +1,4 @@
-"""Draw a record at a glance: its rate, ectopy and fibrillation over time, and a strip for each kind of event."""
+"""Draw a record at a glance: its rate, ectopy, fibrillation and pauses over time, and a strip of each event."""
 
 import math
 from dataclasses import dataclass
@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..ecg import BeatAverage, Record
-from ..ecg._internal import ECTOPIC, FIBRILLATION, RUN, Event, find_events, spread_over, take_rows
+from ..ecg._internal import ECTOPIC, FIBRILLATION, RUN, Event, clock, find_events, spread_over, take_rows
 from ._paper import CLASSES, PLAIN, draw_paper, printable, small_box, time_unit
 
 _COLORS = {"N": "#6b7280", "S": "#2a9d62", "V": "#d9480f", "Q": "#9ca3af", FIBRILLATION: "#7b4fb3"}
+_COLORS |= {"pause": "#1d4ed8", "unanalysed": "#b91c1c"}
 _INK = "#0b1f3a"
 _NOTE: dict[str, Any] = {"size": 8, "color": "#555"}
 _LEAD_NAME: dict[str, Any] = {"size": 8, "clip_on": True, "bbox": {"color": "white", "alpha": 0.8, "pad": 1}, **PLAIN}
@@ -27,7 +28,7 @@ _TRIED = 25  # examples of an event, among which the cleanest is shown
 
 # Inches
 _WIDTH, _LEFT, _RIGHT, _GAP = 12.0, 0.85, 0.2, 0.25
-_HEADER, _TIMELINES, _AXIS, _STRIP_TITLE = 0.8, (1.7, 1.0, 0.3), 0.55, 0.35
+_HEADER, _TIMELINES, _AXIS, _STRIP_TITLE = 0.98, (1.7, 1.0, 0.2, 0.2, 0.2), 0.55, 0.35
 _STRIP = (_WIDTH - _LEFT - _RIGHT - _GAP) / 2
 _LEAD = 30 * _STRIP / _BOXES  # 3 mV in square boxes
 
@@ -36,14 +37,16 @@ _LEAD = 30 * _STRIP / _BOXES  # 3 mV in square boxes
 class _Strip:
     title: str
     centre: int  # a sample of the signal
+    bar: tuple[float, float, str] | None = None  # the seconds at which a stretch starts and stops, and its colour
 
 
 def plot_rhythm(record: Record, average: BeatAverage) -> Figure:
-    """Draw a record's heart rate, ectopic beats and fibrillation over time, and a strip of each kind of event.
+    """Draw a record's heart rate, ectopic beats, fibrillation, pauses and unanalysed stretches over time, with strips.
 
-    The strips show, where there is one: normal beats, a single supraventricular and a single ventricular beat, the
-    longest run or couplet of each, and the longest episode of fibrillation. The labels are the model's, unless you gave
-    your own. The figure does not depend on pyplot: save it with `savefig`.
+    The strips show, where there is one: normal or paced beats, the longest pause, the two longest unanalysed stretches,
+    the longest episode of fibrillation, a single supraventricular and a single ventricular beat, and the longest run or
+    couplet of each. The labels are the model's, unless you gave your own. The figure does not depend on pyplot: save it
+    with `savefig`.
 
     Args:
         record: What `ecg.read_record` returned.
@@ -75,9 +78,17 @@ def plot_rhythm(record: Record, average: BeatAverage) -> Figure:
 def _strips(average: BeatAverage) -> list[_Strip]:
     peaks, labels, fibrillation = average.peaks, average.labels, average.fibrillation
     strips = []
-    if (normal := (labels == "N") & ~fibrillation).any():
-        calm = np.convolve(normal, np.ones(9))[4:-4] * normal  # about a strip of beats
-        strips.append(_Strip("Normal beats", peaks[_cleanest(average, np.flatnonzero(calm == calm.max()))]))
+    paced = np.r_[average.paced, False][average.group]
+    for title, plain in (("Normal beats", (labels == "N") & ~paced & ~fibrillation), ("Paced beats", paced)):
+        if (plain := plain & (average.group >= 0)).any():
+            calm = np.convolve(plain, np.ones(9))[4:-4] * plain  # about a strip of beats
+            strips.append(_Strip(title, peaks[_cleanest(average, np.flatnonzero(calm == calm.max()))]))
+    for name, spans, ranks in (("pause", average.pauses, 1), ("unanalysed", average.unanalysed, 2)):
+        longest = sorted(spans.tolist(), key=lambda span: span[0] - span[1])[:ranks]
+        for (start, stop), rank in zip(longest, ("longest", "second longest"), strict=False):
+            centre = min((start + stop) / 2, start + _BOXES * small_box(average) / 3000)  # with its onset
+            title = f"{name.capitalize()}, the {rank}: {stop - start:,.1f} s"
+            strips.append(_Strip(title, round(centre * average.fs), (start, stop, _COLORS[name])))
     if episodes := find_events(average, FIBRILLATION):
         strips.append(_Strip("Fibrillation, in its longest episode", _centre(max(episodes, key=_beats), peaks)))
     for label in ECTOPIC:
@@ -128,7 +139,7 @@ def _clearest(record: Record, average: BeatAverage) -> list[int]:
 
 
 def _draw_timelines(panels: list[Axes], record: Record, average: BeatAverage, strips: list[_Strip]) -> None:
-    rate, ectopy, rhythm = panels
+    rate, ectopy, *bars = panels
     start, duration = record.first / record.fs, record.signal.shape[1] / record.fs
     unit, unit_name = time_unit(duration)
     times = (start + average.peaks / record.fs) / unit
@@ -148,20 +159,20 @@ def _draw_timelines(panels: list[Axes], record: Record, average: BeatAverage, st
     ectopy.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     ectopy.legend(loc="upper right", ncols=2, frameon=False, fontsize=8, borderpad=0)
 
-    episodes = [
-        (times[one.first], times[one.stop - 1] - times[one.first]) for one in find_events(average, FIBRILLATION)
-    ]
-    rhythm.broken_barh(episodes, (0, 1), color=_COLORS[FIBRILLATION], linewidth=0.5)
-    if not episodes:
-        text = "not assessed" if (average.labels == "Q").all() else "none found"
-        rhythm.text(0.5, 0.45, text, transform=rhythm.transAxes, ha="center", va="center", **_NOTE)
-    rhythm.set(ylim=(0, 1), yticks=[])
-    rhythm.set_xlabel(unit_name, size=9)
-    rhythm.set_ylabel("fibrillation", size=9, rotation=0, ha="right", va="center")
+    episodes = [average.peaks[[one.first, one.stop - 1]] / record.fs for one in find_events(average, FIBRILLATION)]
+    found = {FIBRILLATION: np.reshape(episodes, (-1, 2)), "pause": average.pauses, "unanalysed": average.unanalysed}
+    for axes, (name, spans) in zip(bars, found.items(), strict=True):
+        axes.broken_barh(np.c_[start + spans[:, 0], np.diff(spans)] / unit, (0, 1), color=_COLORS[name], linewidth=0.5)
+        if not len(spans):
+            text = "not assessed" if name == FIBRILLATION and (average.labels == "Q").all() else "none found"
+            axes.text(0.5, 0.45, text, transform=axes.transAxes, ha="center", va="center", **_NOTE)
+        axes.set(ylim=(0, 1), yticks=[])
+        axes.set_ylabel(name, size=9, rotation=0, ha="right", va="center")
+    bars[-1].set_xlabel(unit_name, size=9)
     for axes in panels:
         axes.set_xlim(start / unit, (start + duration) / unit)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=8, labelbottom=axes is rhythm)
+        axes.tick_params(labelsize=8, labelbottom=axes is bars[-1])
     last = -math.inf
     for time, letter in sorted(
         ((start + one.centre / record.fs) / unit, ascii_uppercase[i]) for i, one in enumerate(strips)
@@ -185,7 +196,7 @@ def _draw_rate(axes: Axes, times: np.ndarray, rr: np.ndarray, labels: np.ndarray
             (edges[1:] + edges[:-1]) / 2, 60 * counts / np.where(counts, spans, np.nan), color=_INK, linewidth=1.1
         )
     if known.any():
-        low, high = np.quantile(60 / rr[known], (0.001, 0.999))
+        low, high = 60 / rr[known].max(), np.quantile(60 / rr[known], 0.999)  # every pause must show
         axes.set_ylim(0.85 * low, 1.1 * high)
     axes.set_ylabel("beats a minute", size=9)
     axes.grid(axis="y", color="#e8e8e8", linewidth=0.6)
@@ -222,9 +233,11 @@ def _draw_strip(axes: Axes, record: Record, average: BeatAverage, strip: _Strip,
             size=8,
             **style,
         )
-    minutes, seconds = divmod(round((record.first + first) / fs), 60)
+    if strip.bar:
+        start, stop, color = strip.bar
+        axes.axvspan(1000 * (start - first / fs), 1000 * (stop - first / fs), ymax=0.025, color=color, linewidth=0)
     axes.set_title(f"{letter}  {strip.title}", loc="left", size=9, weight="bold", pad=3)
-    axes.set_title(f"from {minutes // 60}:{minutes % 60:02}:{seconds:02}", loc="right", pad=3, **_NOTE)
+    axes.set_title(f"from {clock((record.first + first) / fs)}", loc="right", pad=3, **_NOTE)
 
 
 def _draw_header(figure: Figure, record: Record, average: BeatAverage, leads: list[int]) -> None:
@@ -232,7 +245,18 @@ def _draw_header(figure: Figure, record: Record, average: BeatAverage, leads: li
     text = f"the rhythm of {len(average.peaks):,} beats"
     title = f"Record {printable(record.name)}: {text}" if record.name else text.capitalize()
     figure.text(0.012, 1 - 0.28 / height, title, size=12, weight="bold", **PLAIN)
-    yours = ", but for your corrections" * (average.given_labels is not None)
+    yours = ", but for those that were given" * (average.given_labels is not None)
     tall = " and 0.1 mV tall" * all(record.units[lead] == "mV" for lead in leads)
     note = f"The labels are the model's{yours}. Not for diagnosis. A small box is {small_box(average)} ms wide{tall}."
-    figure.text(0.012, 1 - 0.48 / height, note, **_NOTE)
+    figure.text(0.012, 1 - 0.48 / height, _describe_rate(average), size=9)
+    figure.text(0.012, 1 - 0.66 / height, note, **_NOTE)
+
+
+def _describe_rate(average: BeatAverage) -> str:
+    (least, greatest), pauses, hidden = average.heart_rate_range, np.diff(average.pauses), np.diff(average.unanalysed)
+    parts = [f"Heart rate {average.heart_rate:.0f}/min" if np.isfinite(average.heart_rate) else "No heart rate"]
+    parts[0] += f" on average, least {least:.0f} and greatest {greatest:.0f} over 10 s" * bool(np.isfinite(least))
+    parts.append(f"Pauses over 2 s: {len(pauses):,}" + (f", the longest {pauses.max():,.1f} s" if len(pauses) else ""))
+    if len(hidden):
+        parts.append(f"Unanalysed: {hidden.sum():,.1f} s (a gap, artefact, or ventricular flutter or fibrillation)")
+    return ".  ".join(parts) + "."

@@ -28,7 +28,7 @@ def plot_trends(average: BeatAverage, *, title: str = "", start: float = 0.0, la
         average: What `ecg.average_beats` returned.
         title: The record's name.
         start: The time of the signal's first sample, in seconds.
-        labels: Whether to label the beats with the model, and name each group's class.
+        labels: Whether to name each group's class.
     """
     beats = average.beat_intervals
     rr, qt, seconds = 1000 * beats["rr"], 1000 * beats["qt"], start + average.peaks / average.fs

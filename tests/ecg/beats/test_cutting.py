@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfrechet import ecg
-from torchfrechet.ecg._beats import cut_beats, cutting, observed_mean
+from torchfrechet.ecg._beats import locating, observed_mean
+from torchfrechet.ecg._cutting import cut_beats
 
 
 def plain_mean(beats, group=0):
@@ -39,7 +40,7 @@ def test_there_are_at_most_twelve_groups():
     for beat, peak in enumerate(peaks):
         signal[:, peak - 20 : peak + 20] += shapes[beat % 20]
     beats = cut_beats(signal, 250, peaks)
-    assert np.bincount(beats.group + 1).tolist() == [40, *[5] * 12]
+    assert np.bincount(beats.shape_group + 1).tolist() == [40, *[5] * 12] and beats.group.max() <= 11
 
 
 def test_each_beat_left_out_has_its_reason(synthetic):
@@ -88,8 +89,8 @@ def test_a_neighbours_qrs_stays_out_of_the_mean(synthetic, given):
 
 
 def test_a_neighbour_that_went_undetected_stays_out_too(synthetic, monkeypatch):
-    record, find = synthetic.record(seconds=12), cutting.find_neighbours
-    monkeypatch.setattr(cutting, "find_neighbours", lambda *arguments: replace(find(*arguments), peaks=record.peaks))
+    record, find = synthetic.record(seconds=12), locating.find_neighbours
+    monkeypatch.setattr(locating, "find_neighbours", lambda *arguments: replace(find(*arguments), peaks=record.peaks))
     record.signal[0] += np.exp(-0.5 * ((np.arange(3000) - record.peaks[5] - 120) / 4) ** 2)
     beats = cut_beats(record.signal, 250, record.peaks)
     assert (beats.group == 0).all()

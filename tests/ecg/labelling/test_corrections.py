@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import torchfrechet as tf
 from torchfrechet import ecg
+from torchfrechet.ecg._beats import split_by_label
 from torchfrechet.ecg._internal import labelling
-from torchfrechet.ecg._regrouping import split_by_label
 
 ODD = [8, 16, 24, 32]
 

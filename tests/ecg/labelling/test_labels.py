@@ -42,9 +42,7 @@ def test_the_normal_beats_need_not_be_the_commonest_nor_the_slowest(rhythm, kind
 def test_labels_do_not_depend_on_units_polarity_the_order_of_leads_or_the_window(mixed):
     record, average = mixed
     other = ecg.average_beats(record.signal[::-1] * [[-1e3], [1e-3]] + 5, record.fs, window=(0.1, 0.1))
-    chances = [
-        labelling.score_beats(one.tracing, labelling.load_network(labelling.WEIGHTS_FILE)) for one in (average, other)
-    ]
+    chances = [one.tracing.chances for one in (average, other)]
     np.testing.assert_allclose(*chances, atol=0.02)
 
 
@@ -73,8 +71,8 @@ def test_a_spike_like_a_qrs_between_two_beats_is_an_artefact_and_makes_no_beat_e
 
 def test_a_long_record_is_labelled_across_the_ends_of_its_stretches(mixed, monkeypatch):
     monkeypatch.setattr("torchfrechet.ecg._labelling.stretch._BEATS", 20)
-    record, average = mixed
-    assert replace(average).labels.tolist() == record.kinds.tolist()
+    record, _ = mixed
+    assert ecg.average_beats(record.signal, record.fs).labels.tolist() == record.kinds.tolist()
 
 
 def test_a_heart_that_is_not_human_gets_q_and_no_fibrillation(rhythm):
@@ -93,16 +91,15 @@ def test_an_average_that_cannot_be_labelled_says_why(mixed, change, reason):
     assert (set(average.labels), set(average.unlabelled), set(average.group_labels)) == ({"Q"}, {reason}, {"Q"})
 
 
-def test_labels_are_found_on_first_use_and_once_and_draw_no_random_numbers(rhythm, monkeypatch):
+def test_labels_are_found_once_and_not_by_the_network_in_a_plain_rhythm_and_draw_no_random_numbers(rhythm, monkeypatch):
     calls, describe = [], labelling.describe
     monkeypatch.setattr(
         "torchfrechet.ecg._labelling.labels.describe", lambda *given: calls.append(1) or describe(*given)
     )
-    record = rhythm(MIXED)
-    average = ecg.average_beats(record.signal, record.fs)
-    assert np.isfinite(average.intervals["qt"][0])
+    assert labels_of(rhythm(12 * "N")) == 12 * "N"
     assert not calls
-    state = torch.get_rng_state()
+    record, state = rhythm(MIXED), torch.get_rng_state()
+    average = ecg.average_beats(record.signal, record.fs)
     labelling.load_network(labelling.WEIGHTS_FILE)
     average.labels[:] = "Q"
     assert "".join(average.with_waves({"t_end": 0.35}).labels) == MIXED
@@ -112,12 +109,12 @@ def test_labels_are_found_on_first_use_and_once_and_draw_no_random_numbers(rhyth
 
 def test_edited_labels_replace_the_models_and_survive_a_pickle(mixed):
     record, average = mixed
-    assert average.group_labels.tolist() == ["N", "V"]
+    assert average.group_labels.tolist() == ["N", "V", "S"]
     edited = average.with_labels(np.where(average.group == 1, "S", "")).with_labels(["Q"] + 55 * [""])
     edited = pickle.loads(pickle.dumps(edited))
     assert "".join(edited.labels) == "Q" + "".join(record.kinds[1:]).replace("V", "S")
     assert edited.unlabelled.tolist() == ["given as Q"] + 55 * [""]
-    assert edited.group_labels.tolist() == ["N", "S"]
+    assert edited.group_labels.tolist() == ["N", "S", "S"]
     assert average.labels.tolist() == record.kinds.tolist()
 
 

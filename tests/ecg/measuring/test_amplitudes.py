@@ -90,6 +90,7 @@ def test_swapped_arms_are_told_from_an_axis_to_the_right(showing):
     swapped = normal[[0, 2, 1, 4, 3, 5]] * np.c_[[-1, 1, 1, 1, 1, 1]]
     assert [showing(leads).arms_swapped(LIMB) for leads in (normal, rightward, swapped)] == [False, False, True]
     assert [showing([lead, normal[1]]).arms_swapped(["I", "V6"]) for lead in (normal[0], swapped[0])] == [False, True]
+    assert not showing([normal[0], normal[1], -normal[0]]).arms_swapped(["I", "II", "V6"])  # a rotated heart
     assert not showing(swapped[:1]).arms_swapped(["I"])
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torchfrechet import ecg
-from torchfrechet.ecg._measuring import reshaping
+from torchfrechet.ecg._measuring import beats as beat_intervals
 
 
 def test_each_beat_has_the_intervals_that_its_warp_gives(made):
@@ -118,7 +118,7 @@ def unmatched(average):
 
 
 def read_each_rate_as(monkeypatch, t_end, uncertainty):
-    monkeypatch.setattr(reshaping, "mark_mean", lambda *_: ({"t_end": t_end}, {"t_end": uncertainty}))
+    monkeypatch.setattr(beat_intervals, "mark_mean", lambda *_: ({"t_end": t_end}, {"t_end": uncertainty}))
 
 
 def test_qt_follows_the_rate_even_where_the_warps_do_not(two_rates):

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfrechet import ecg
+from torchfrechet.cli._messages import describe
 from torchfrechet.ecg._internal import find_events, write_overview, write_report
 
 LABELS = "NVNVVNSSSSNVVVQNNNNNNNNNS"
@@ -63,6 +64,22 @@ def test_the_summary_the_table_and_the_annotations_tell_the_same_rhythm(steady, 
     assert "".join(notes.symbol) == "+NVNVVNSSSSNVVVQN+NNNNN+NN+N+S" and notes.fs == 100
     assert [note for note in notes.aux_note if note] == ["(N", "(AFIB", "(N", "(AFIB", "(N"]
     assert notes.sample[np.array(notes.symbol) != "+"].tolist() == [int(row["sample"]) for row in beats]
+
+
+def test_pauses_and_unanalysed_stretches_are_warned_of_printed_and_tabulated(synthetic, plan, table):
+    made = synthetic.record(fs=100, seconds=40)
+    made.signal[:, 1010:1410] = 0.01 * np.random.default_rng(0).standard_normal(400)
+    made.signal[:, 2510:3110] = np.nan
+    record = ecg.Record(made.signal, 100.0, ["II"], ["mV"], "a", first=6000)
+    with pytest.warns(UserWarning) as caught:
+        write_report(job := plan(), record, ecg.average_beats(made.signal, 100), {})
+    said = " ".join(str(one.message) for one in caught)
+    assert "no beat for 5.0 s from 0:01:09" in said and "cannot be told for 7 s from 0:01:24" in said
+    printed = describe(json.loads((job.folder / "summary.json").read_text()), job.folder)
+    assert "heart rate 52/min on average, least 3" in printed and "1 pause over 2 s, the longest of 5.0 s" in printed
+    [row] = table(write_overview(job.folder.parent, []))
+    columns = ("mean_heart_rate_bpm", "pauses", "longest_pause_s", "unanalysed_s")
+    assert [float(row[name]) for name in columns] == pytest.approx([60 * 27 / 31, 1, 5, 7], abs=0.1)
 
 
 def test_the_annotations_of_a_record_without_fibrillation_open_with_its_rhythm(steady, plan):

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.ndimage import median_filter, percentile_filter, uniform_filter1d
 
 from .._signal import MIN_BEATS
-from .envelope import unsteadiness
-from .humps import Humps
+from .humps import Humps, unsteadiness
 
 _NEARBY = 15  # humps that say what is usual: enough to outvote a few odd beats, and few enough to follow the rhythm
 
@@ -43,7 +42,7 @@ _STEADY = 0.08  # change from one interval to the next, as a share: noise has se
 
 
 def likely_beats(humps: Humps) -> Humps:
-    """What is left when other waves and artefacts between the beats are dropped."""
+    """Drop the humps that are P or T waves, duplicates, or artefacts between two beats."""
     # Dropping one extra hump may show its neighbour to be another.
     for is_false in (_is_t_wave, _is_echo, _is_faint, _is_extra, _is_extra):
         if len(humps.times) > 1:
@@ -52,7 +51,7 @@ def likely_beats(humps: Humps) -> Humps:
 
 
 def stand_out(humps: Humps) -> np.ndarray:
-    """Which lie where beats rise well above the background, or rise a little and keep a steady rhythm."""
+    """Whether each hump lies among beats that rise well above the background, or rise a little and keep time."""
     if len(humps.times) < MIN_BEATS:
         return humps.contrasts > _ABOVE_NOISE
     contrast = _usual(humps.contrasts)

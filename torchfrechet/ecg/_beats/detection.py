@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._signal import MIN_BEATS, Progress
+from .artefact import pass_over_artefact
 from .candidates import likely_beats, stand_out
 from .grouping import Grouping, group_beats
 from .humps import Humps, find_humps
@@ -14,7 +15,7 @@ from .plausibility import NOISE, SignalWarning, judge, signs_of_noise
 from .scale import find_pulse
 from .trace import Sketch, Trace
 
-_SETTLED = 0.003  # s of the heart's time: peaks that all match their group's so closely stay where they are
+_SETTLED = 0.003  # s of the heart's time. If no peak is further than this from its group's, none is moved
 
 
 @dataclass(frozen=True)
@@ -62,12 +63,12 @@ def find_beats(trace: Trace, progress: Progress = None) -> Detection:
     doubt = judge(sketch, candidates, clear, grouping) if grouping.whole.sum() >= MIN_BEATS else ""
     if np.abs(grouping.lag).max() <= _SETTLED * trace.fs * sketch.scale:
         return Detection(sketch, peaks, samples[~clear], doubt, grouping)
-    # Where R and S are of a size, the largest deflection hops between them: matching the group settles it.
+    # Where R and S are of a size, the largest deflection hops between them. The group's template picks one.
     return Detection(sketch, np.unique((peaks + grouping.lag).clip(0, trace.length - 1)), samples[~clear], doubt)
 
 
 def find_neighbours(trace: Trace, progress: Progress = None) -> Detection:
-    """Whatever beats can be found, for a caller who gave the peaks and so answers for the signal being an ECG."""
+    """Find what beats there are, without judging the signal: a caller who gave the peaks knows it to be an ECG."""
     sketch, candidates = _candidates(trace, progress)
     return Detection(sketch, sketch.to_record(candidates.times[stand_out(candidates)]), np.empty(0, np.int64))
 
@@ -85,6 +86,7 @@ def noise_signs(signal: np.ndarray, fs: float) -> np.ndarray | None:
 def _candidates(trace: Trace, progress: Progress) -> tuple[Sketch, Humps]:
     pulse = find_pulse(trace)
     sketch = trace.sketch(pulse.scale, progress)
+    pass_over_artefact(sketch.signal, sketch.fs)
     return sketch, likely_beats(find_humps(sketch, pulse.interval))
 
 

@@ -14,6 +14,8 @@ _SAMPLE = 300  # beats among which a new group's seed is sought
 _MATCH, _LOOSEST = 0.9, 0.6  # correlation at which a beat matches a template, in a clean and in a noisy record
 _ROUNDS = 3  # of matching beats to a template and making it anew, by when it has settled
 _MERGE = 0.93  # correlation at which two templates are one shape
+_UNIFORM, _SIZES = 0.95, 1.4  # the correlation, and the ratio of sizes, that breathing alone stays within
+_TIE = 1.1  # an ectopic group comes before a normal one only if it is so many times as large, and larger by two beats
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,12 @@ class Grouping:
     size: np.ndarray  # of the QRS, in arbitrary units
     whole: np.ndarray  # whether any lead shows the QRS
     coherence: float  # power of the sum of all shapes as they were cut: near 1 for noise, up to their number
+
+    def is_uniform(self) -> bool:
+        """Whether all beats have one shape, closely, and about one size."""
+        sizes, whole = self.size[self.whole], self.whole
+        alike = np.all((self.group[whole] == 0) & (self.likeness[whole] > _UNIFORM))
+        return bool(whole.any() and alike and sizes.max() < _SIZES * sizes.min())
 
 
 def group_beats(sketch: Sketch, peaks: np.ndarray, chosen: np.ndarray | None = None) -> Grouping:
@@ -46,11 +54,37 @@ def group_beats(sketch: Sketch, peaks: np.ndarray, chosen: np.ndarray | None = N
     return Grouping(group, samples, likeness, size, whole, coherence)
 
 
-def by_size(group: np.ndarray) -> np.ndarray:
-    """Relabel groups from the largest down, dissolving those too small to average and those past `MAX_GROUPS`."""
+def by_size(group: np.ndarray, normal: np.ndarray | None = None) -> np.ndarray:
+    """Number the groups from the largest down, dissolving those too small to average and those past `MAX_GROUPS`.
+
+    Bigeminy has as many ectopic beats as `normal` ones, give or take a few that were left out. The normal come first.
+    """
     counts = np.bincount(group[group >= 0])
-    rank = np.argsort(np.argsort(-counts, kind="stable"))
+    favoured = 0 if normal is None else np.bincount(group[(group >= 0) & normal], minlength=len(counts))
+    rank = np.argsort(np.argsort(-np.where(favoured, np.maximum(_TIE * counts, counts + 1.5), counts), kind="stable"))
     return np.r_[np.where((counts >= MIN_BEATS) & (rank < MAX_GROUPS), rank, -1), -1][group]
+
+
+def split_by_label(group: np.ndarray, labels: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:
+    """Split each group into one for each of its beats' `labels`. The arrays are `(beats,)`, with -1 for no group.
+
+    Beats labelled `""`, and parts too small to average, are left out. The parts keep the order of the `earlier` groups,
+    by default `group`: each of those passes its place to the part that takes most of its beats, on a tie the normal
+    one. The other parts follow, the largest first.
+    """
+    earlier = group if earlier is None else earlier
+    names, kinds = np.unique(labels, return_inverse=True)  # "N" sorts before the other labels
+    parts = _in_order(np.where((group >= 0) & (labels != ""), group * len(names) + kinds, -1))
+    counts = np.bincount(parts[parts >= 0])
+    heirs = main_sources(earlier, parts)
+    order = list(dict.fromkeys([*heirs[heirs >= 0].tolist(), *np.argsort(-counts, kind="stable").tolist()]))
+    return np.r_[np.argsort(order), -1][parts]
+
+
+def main_sources(group: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """`(groups,)`: for each group of `group`, the group of `other` that holds most of its be; -1 for none."""
+    held = (other[(group == number) & (other >= 0)] for number in range(group.max() + 1))
+    return np.array([np.bincount(beats).argmax() if len(beats) else -1 for beats in held], int)
 
 
 def _in_order(group: np.ndarray) -> np.ndarray:
@@ -86,7 +120,7 @@ def _cluster(shapes: Shapes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _match_templates(shapes: Shapes) -> tuple[float, np.ndarray, np.ndarray]:
-    """Take the commonest unmatched shape as a template, again and again.
+    """Make a template of the commonest shape that none matches yet, until too few beats are left.
 
     Returns the correlation that counts as a match, and the correlations and lags, `(templates, beats)`.
     """

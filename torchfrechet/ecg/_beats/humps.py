@@ -1,15 +1,17 @@
-"""Humps in the joint QRS energy of all leads. Times and frequencies are on the heart's own clock."""
+"""Humps in the QRS energy of all leads together: the candidates for beats.
+
+Times and frequencies are on the heart's own clock.
+"""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from .._arrays import ahead
 from .._signal import Block, alike_rows, blocks, divide, vertex
-from .envelope import CLEANEST, REFRACTORY, smoothed, tops_of
 from .trace import Sketch
 
 _QRS_BAND = (6.0, 25.0)  # Hz
@@ -18,6 +20,9 @@ _PEAK_BAND = (4.0, 35.0)  # Hz
 _WIDTH = 0.07  # s over which energy is summed
 _CELL = 0.2  # s: the step at which a lead's levels are followed
 _FAINTEST = 0.15  # of a typical beat's height
+
+REFRACTORY = 0.2  # s of the heart's time: no two beats are closer
+CLEANEST = 300  # a lead whose beats exceed its background's energy by more than this counts as no cleaner
 
 
 class Humps(NamedTuple):
@@ -33,7 +38,7 @@ class Humps(NamedTuple):
 
 
 def find_humps(sketch: Sketch, interval: float) -> Humps:
-    """All that may be a beat, of a heart that beats about every `interval`."""
+    """Find every hump that may be a beat, for a heart that beats about every `interval` seconds."""
     parts = ahead(partial(_in_block, interval=interval), blocks(sketch.signal, sketch.fs))
     found = Humps(*np.concatenate(list(parts), axis=1))
     return found.only(np.argsort(found.times, kind="stable"))
@@ -65,15 +70,15 @@ def _in_block(block: Block, interval: float) -> np.ndarray:
     steepness = np.sqrt((steep[humps] - 2 * background(steep, 1 / 3)).clip(0)) / heights
     contrasts = heights / np.maximum(background(envelope, 1 / 4), 1e-3)
     real = ((heights > 0.5) | (contrasts > 3)) & (heights > 0.12 * magnitude[peaks])  # slow waves leak into any band
-    # A beat on the border is taken from both blocks, and dropped as an echo, rather than from neither.
+    # Both blocks report a beat on their border, so that it cannot be lost. The duplicate is dropped later.
     owned = (places >= block.start - 0.05 * fs) & (places < block.stop + 0.05 * fs)
     return np.stack([places / fs, heights, steepness, contrasts])[:, real & owned]
 
 
 def _lead_weights(energy: np.ndarray, observed: np.ndarray, fs: float, interval: float) -> np.ndarray:
-    """Weights like `energy` that favour whichever leads are cleanest, and sum a typical beat's energies to 1.
+    """A weight for each lead and sample. The cleanest leads count most, and a typical beat's weighted energy is 1.
 
-    Running medians keep their edges, so the weights follow a step in gain at once.
+    The levels are running medians, which follow a step in gain at once.
     """
     step, span = round(_CELL * fs), round(max(1.8, 1.2 * interval) / _CELL) | 1
     shape = (len(energy), energy.shape[1] // step, step)
@@ -95,3 +100,24 @@ def _lead_weights(energy: np.ndarray, observed: np.ndarray, fs: float, interval:
 def _running_median(values: np.ndarray, size: int) -> np.ndarray:
     padded = np.pad(values, ((0, 0), (size // 2, size // 2)), "symmetric")
     return np.sort(sliding_window_view(padded, size, axis=1))[..., size // 2]
+
+
+def smoothed(energy: np.ndarray, width: float) -> np.ndarray:
+    """The mean under a triangle that reaches about `width` samples to either side."""
+    size = round(width) | 1
+    return uniform_filter1d(uniform_filter1d(energy, size), size).clip(0)
+
+
+def tops_of(envelope: np.ndarray, least: float, distance: float) -> np.ndarray:
+    """Where `envelope` has a local maximum above `least`, and no higher one within `distance` samples."""
+    inner = envelope[1:-1]
+    tops = 1 + np.flatnonzero((inner > least) & (inner > envelope[:-2]) & (inner >= envelope[2:]))
+    heights = np.zeros_like(envelope)
+    heights[tops] = envelope[tops]
+    return tops[heights[tops] == maximum_filter1d(heights, 2 * int(distance) + 1)[tops]]
+
+
+def unsteadiness(times: np.ndarray) -> np.ndarray:
+    """How much each interval differs from the one before, as a share of their mean."""
+    intervals = np.diff(times)
+    return 2 * np.abs(np.diff(intervals)) / (intervals[1:] + intervals[:-1])

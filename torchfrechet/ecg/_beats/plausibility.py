@@ -4,9 +4,8 @@ import numpy as np
 
 from .._signal import divide
 from .cleaning import observed_median, spread_over
-from .envelope import unsteadiness
 from .grouping import Grouping
-from .humps import Humps
+from .humps import Humps, unsteadiness
 from .trace import Sketch
 
 NOISE = "the signal looks like noise: no QRS shape recurs in it"

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._signal import MIN_BEATS, Block, divide, stride_for, vertex
 from .cleaning import spread_over
-from .envelope import CLEANEST, REFRACTORY, smoothed, tops_of, unsteadiness
+from .humps import CLEANEST, REFRACTORY, smoothed, tops_of, unsteadiness
 from .trace import Trace
 
 _WIDTHS = 2.0 ** np.arange(-4, 3)  # at which the QRS is sought, in units of a wide human one
@@ -72,7 +72,7 @@ def _readings(block: Block) -> Iterator[tuple[float, float]]:
     widths = _WIDTHS[_BAND.mean() / _WIDTHS < 0.4 * block.fs]
     energies, rates, tops, backgrounds = zip(*(_octave(block, width) for width in widths), strict=True)
     top, background = np.array(tops), np.array(backgrounds)
-    excess = (np.sqrt(top) - 3 * np.sqrt(background)).clip(0) / widths[:, None] ** 0.25  # leaning to the narrow
+    excess = (np.sqrt(top) - 3 * np.sqrt(background)).clip(0) / widths[:, None] ** 0.25  # favours narrow waves
     quality = divide(top, background + top / CLEANEST)
     votes = divide(excess, excess.max(0)) @ quality.max(0)
     padded = np.r_[votes[0] / 2, votes, votes[-1] / 2]
@@ -103,7 +103,7 @@ def _octave(block: Block, width: float) -> tuple[np.ndarray, float, np.ndarray, 
 
 
 def _are_beats(envelope: np.ndarray, humps: np.ndarray) -> bool:
-    """Unlike the humps in a burst of noise, beats have quiet between them, or else keep time."""
+    """Whether the humps have quiet between them or keep time, which those of a burst of noise do not."""
     if len(humps) < MIN_BEATS:
         return False
     between = envelope[(humps[:-1, None] + np.diff(humps)[:, None] * np.array([0.3, 0.5, 0.7])).astype(int)]

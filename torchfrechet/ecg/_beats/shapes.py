@@ -13,8 +13,8 @@ _HALF = 25  # samples of QRS on either side of the peak: 100 ms
 _REACH = 15  # samples by which a beat may be moved to match: 60 ms
 _QRS = slice(_REACH, _REACH + 2 * _HALF + 1)
 _SLIDES = np.arange(2 * (_HALF + _REACH) + 1)[:, None] + np.arange(2 * _REACH, -1, -1)
-_CHUNK = 3000  # beats that are matched at once, and that stand for a long record
-_RUN = 30  # of those, so many are consecutive
+_CHUNK = 3000  # beats that are matched at once. As many are sampled from a long record to weigh its leads
+_RUN = 30  # consecutive beats in each piece of that sample
 
 
 class Shapes:
@@ -89,7 +89,7 @@ def _cut(sketch: Sketch, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def _lead_weights(qrs: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Factors that give leads an equal say, whatever their units, save those whose shape does not recur."""
+    """A weight for each lead, which undoes its unit, and is smaller the less its QRS recurs from beat to beat."""
     weights = np.zeros(qrs.shape[1], np.float32)
     for leads, beats in alike_rows(seen.T):
         if len(beats) >= MIN_BEATS:

@@ -18,7 +18,7 @@ _SKETCH_RATE = 120.0  # samples in a second of the heart's time, at the least
 
 @dataclass(frozen=True)
 class Sketch:
-    """A signal at a low rate, on the heart's own clock: by `fs`, its waves last as long as a human's."""
+    """A signal at a low rate. `fs` is scaled so that its waves last as long as a human's: the heart's own clock."""
 
     signal: np.ndarray  # (leads, samples), float32, in arbitrary units, NaN in gaps
     shown: np.ndarray  # (samples,): whether any lead is observed
@@ -42,9 +42,13 @@ class Tracing:
     signal: np.ndarray  # the sketch's
     fs: float
     times: np.ndarray  # (all beats,) seconds, with those that a caller left out of `peaks`
-    rr: np.ndarray  # (all beats,) seconds since the beat before, NaN across a gap
-    fibrillation: np.ndarray  # (all beats,) bool; all False until the record is averaged
+    rr: np.ndarray  # (all beats,) seconds since the beat before, NaN where beats may lie unseen
+    fibrillation: np.ndarray  # (all beats,) bool; all False until the network has judged
     chosen: np.ndarray  # (beats,) which of them each of the record's `peaks` is
+    hidden_ends: tuple[bool, bool] = (True, True)  # whether beats may lie unseen before the first, and after the last
+    paced: np.ndarray | None = None  # (all beats,) bool
+    shapes: np.ndarray | None = None  # (all beats,) the group of like beats that each is in, or -1
+    chances: np.ndarray | None = None  # (all beats, 4): the network's probability of each label, once it has judged
 
 
 class Trace:
@@ -107,7 +111,7 @@ class Trace:
         return replace(block, samples=samples, observed=observed)
 
     def sketch(self, scale: float, progress: Progress = None) -> Sketch:
-        """For a heart of this time scale. Where it shows a lead to be detached, that is a gap from now on."""
+        """Make the sketch for a heart of this time scale. Where a lead is detached, later blocks have a gap."""
         sketch = self._sketch(scale, progress)
         cell = round(CELL * sketch.fs)
         detached = find_detached(sketch.signal, cell)

@@ -13,7 +13,8 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from ..._checks import check_choice, check_integer, check_number
-from .._beats import SignalWarning, check_window
+from .._beats import SignalWarning
+from .._cutting import check_window
 from .._measuring import AMPLITUDES
 from .cache import Cache, make_entries
 from .items import AXES, INTERVALS, TIMING, Entry, Recipe

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 from ...averaging import place_on
@@ -32,17 +33,23 @@ from .stretch import (
     unit,
 )
 
-N_LEAD_FEATURES, N_BEAT_FEATURES = 36, 58
+# New features go last: a network that was trained with fewer reads only the first.
+N_LEAD_FEATURES, N_BEAT_FEATURES = 44, 80
+FLUTTER_FEATURE = 78  # of a beat: positive where its leads show the waves of atrial flutter
 
 _CHANNELS = 2  # combinations of the leads on which the warps are found
 _SPLINES, _STEPS = 6, 2  # enough to move P, QRS and T apart
-_BEATS_A_WARP, _FEWEST_WARPS = 8, 100  # in a long stretch; and so many, up to which every beat has its own
+_BEATS_A_WARP, _FEWEST_WARPS = 8, 100  # one beat in eight gets its own warp, but at least a hundred do
 _NEARBY = 61  # beats: about a minute, over which posture and noise hold
-_LEAP, _MEMORY = 0.15, 0.995  # a change of log RR in one beat that no sinus node makes; how it fades with each beat
+_LEAP, _MEMORY = 0.15, 0.995  # a step in log RR too large for the sinus node; the factor by which it fades each beat
 _P_SAMPLES = 22  # before the QRS
 _PARTS = (during(-0.26, -0.1), during(-0.1, 0), during(0, 0.1), during(0.1, 0.2), during(0.2, 0.36))
 _LAGS = (7, 4)  # samples by which a wave may come earlier, and later, than in the normal beat
 _T_WAVE = during(0.1, 0.34)
+_FELLOWS = (1, 2, 3, 4)  # beats after which a shape recurs in the commonest ectopic patterns
+_PATTERN_LAGS = np.r_[-16:0, 1:17]  # beats among which an interval, or a pattern of three, is sought again
+_SAME_INTERVAL = 0.04  # of the logarithm of RR, by which a steady pacemaker's intervals differ
+_HALF_CYCLES = range(9, 15)  # samples in half a cycle of atrial flutter, at 215 to 330 a minute
 _LANDMARKS = [during(time, time).start for time in (-0.17, -0.05, 0, 0.06, 0.26)]  # P, Q, R, S and T, roughly
 
 
@@ -63,18 +70,25 @@ def describe(stretch: Stretch, registration: bool = True) -> Features:
     moves = _register(stretch, curves, mean, own) if registration else np.zeros(own.shape)
     aligned = read_at(curves, np.arange(len(TIME)) + moves)
     p_waves = centred(slopes(curves[..., max(stretch.qrs_onset - _P_SAMPLES, 0) : stretch.qrs_onset]))
-    conduction = _conduction(stretch, curves, mean)
+    conduction, fibrillation = _conduction(stretch, curves, mean), signs(stretch)
+    flutter = _flutter_waves(stretch, curves)
+    clearest = np.sort(flutter)[:, -1 - flutter.shape[1] // 5]  # the best of twelve leads would flatter noise
     leads = [
         *_shape(stretch, curves, mean),
         *_remainder(stretch, aligned, own),
         *_atrium(stretch, p_waves),
+        *_recurrence(stretch, curves, p_waves),
+        flutter,
     ]
     beats = [
-        *signs(stretch).T,
+        *fibrillation.T,
         *_rhythm(stretch),
         *_warp(stretch, moves),
         *conduction,
         *_kin(stretch, curves, p_waves, conduction),
+        *_patterns(stretch, fibrillation),
+        clearest,
+        np.tanh(2 * clearest),
     ]
     return Features(_stacked(leads) * stretch.seen[..., None], stretch.seen, _stacked(beats))
 
@@ -295,3 +309,70 @@ def _kin(stretch: Stretch, curves: np.ndarray, p_waves: np.ndarray, conduction: 
         pooled = (alike @ shares + 0.1 * alone) / (alike.sum(1, keepdims=True) + 0.1)
         columns += [*pooled.T, _distance(correlations.max(1))]
     return columns
+
+
+def _recurrence(stretch: Stretch, curves: np.ndarray, p_waves: np.ndarray) -> list[np.ndarray]:
+    """Each `(beats, leads)`: how closely a neighbour repeats the whole beat, and whether the late beats share a P wave.
+
+    A heart repeats itself and artefact does not. Late beats show their P wave clear of the last T wave, so they have
+    one among frequent early beats, and none in fibrillation.
+    """
+    whole = centred(curves[..., during(-0.2, 0.3)][..., ::2])
+    ahead = [size(whole - shifted(whole, lag)) for lag in _FELLOWS]
+    nearest = np.min([*ahead, *(shifted(one, -lag) for one, lag in zip(ahead, _FELLOWS, strict=True))], axis=0)
+    novelty, seen = np.log(nearest + 0.02) + 1.5, stretch.seen.astype(np.float32)
+    late = stretch.normal * (stretch.log_rr > running_quantile(stretch.log_rr, 0.5, 9) - _SAME_INTERVAL)
+    shapes = unit(p_waves)
+    return [
+        novelty,
+        np.log(divide(nearest, size(whole)) + 0.02) + 1.5,
+        *(running_mean(novelty, seen, beats) for beats in (7, 31)),
+        running_mean(np.log(size(whole) + 0.02), seen, 7),
+        *(4 * np.sqrt(dot(mean, mean)) - 2.5 for mean in (_nearby_mean(stretch, shapes, late, n) for n in (21, 101))),
+    ]
+
+
+def _flutter_waves(stretch: Stretch, curves: np.ndarray) -> np.ndarray:
+    """`(beats, leads)`: positive where what lies between the QRS complexes swings at the rate of atrial flutter.
+
+    It comes from the autocorrelation of the slope over eleven beats: that at a whole cycle, less that at half of one.
+    """
+    rr, time = np.exp(stretch.log_rr)[:, None], TIME[1:]
+    free = (time > 0.11 - rr) & (time < shifted(rr, 1) - 0.07) & ((time < -0.07) | (time > 0.1))
+    mask, waves = free.astype(np.float32)[:, None], slopes(curves)
+    waves = (waves - divide(dot(waves, mask), mask.sum(-1))[..., None]) * mask
+
+    def covariance(lag: int) -> np.ndarray:
+        sums = (dot(one[..., lag:], one[..., : len(time) - lag]) for one in (waves, mask))
+        products, pairs = (uniform_filter1d(one, 11, axis=0, mode="mirror") for one in sums)
+        return np.asarray(products / (pairs + 2))
+
+    swing = np.max([covariance(2 * half) - covariance(half) for half in _HALF_CYCLES], axis=0)
+    return 5 * (divide(swing, covariance(0)) - 0.7)
+
+
+def _patterns(stretch: Stretch, fibrillation: np.ndarray) -> list[np.ndarray]:
+    """Each `(beats,)`: how far the rhythm repeats itself, and the signs of `fibrillation` over some minutes.
+
+    However frequent early beats are, their intervals recur, singly and in threes. Those of fibrillation do not.
+    """
+    log_rr, everyone = stretch.log_rr, np.ones(len(stretch.rr))
+    reach = _PATTERN_LAGS.max()
+    changes = (
+        np.pad(log_rr, reach, "reflect")[np.arange(len(log_rr))[:, None] + reach + _PATTERN_LAGS] - log_rr[:, None]
+    )
+    squares = changes**2
+    threes = np.sqrt((shifted(squares, -1) + squares + shifted(squares, 1)) / 3) + 0.005
+    repeated, typical = np.log(threes.min(1)) + 3.5, np.log(threes.mean(1)) + 2.5
+    same = np.exp(-squares / _SAME_INTERVAL**2).mean(1)
+    step = np.abs(log_rr - shifted(log_rr, -1))
+    return [
+        repeated,
+        *(running_mean(one, everyone, beats) for one in (repeated, typical, 4 * same - 1) for beats in (15, _NEARBY)),
+        4 * same - 1,
+        *(np.log(running_quantile(threes[:, reach + lag - 1], 0.5, 9)) + 3 for lag in (1, 2, 3)),
+        np.log(running_quantile(step, 0.25, _NEARBY) + 0.005) + 3.5,
+        2 * np.exp(-(((step - np.log(2)) / 0.1) ** 2)),  # a blocked beat doubles an interval
+        2 * running_mean(np.exp(-(((step - np.log(2)) / 0.1) ** 2)), everyone, 15),
+        *(4 * running_mean(fibrillation - 0.5, everyone[:, None], 2 * _NEARBY + 1).T),
+    ]

@@ -1,4 +1,4 @@
-"""Label every beat of a record, a stretch at a time, or say why a beat gets no label."""
+"""From the network's output to each beat's label and rhythm, and to the class of mean that it may join."""
 
 import os
 from dataclasses import replace
@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy.ndimage import binary_closing, maximum_filter1d, uniform_filter1d
 
 from .._aligned import AlignedBeats
-from .._beats import Beats, Tracing
-from .features import describe
+from .._beats import PAUSE, Located, Tracing
+from .._signal import Progress
+from .features import FLUTTER_FEATURE, describe
 from .network import LABELS, BeatNetwork, load_network, shipped_network
-from .rhythm import episodes, is_regular, signs
+from .rhythm import N_SIGNS, episodes, is_regular
 from .stretch import cut_stretch, running_quantile, shifted, stretches
 
 RHYTHMS = ("fibrillation", "other")
@@ -21,6 +23,17 @@ RHYTHMS = ("fibrillation", "other")
 _N, _S, _V, _Q = range(len(LABELS))
 _REFRACTORY = 0.3  # s after a beat at an ordinary rate, in which the ventricles do not beat again
 _ON_TIME = 0.12  # of the usual RR, by which a sinus interval may differ from it
+# Where the beats around one have on average this chance of being artefact, it is not believed to be ectopic.
+_TURMOIL, _AROUND = 0.04, 31
+_ISLAND = 4  # beats: so few between two that are Q do not make a stretch that can be analysed
+_RUN_STEP = 1.1  # the least ratio of two intervals in a row with which an atrial run starts or ends
+_RUN_BREAK = 10  # beats called N without such a step, across which a run goes on
+_SURE = 0.8  # the chance of being S that is believed even without such a step
+_MOSTLY = 0.25  # the mean chance of being S, over the beats around one, that makes a run rather than a single beat
+_TWO_TO_ONE = 0.5  # s between beats, at the most, when every second flutter wave is conducted
+_LEANING = 0.8  # log odds in favour of fibrillation, which the networks are slow to see in a new patient
+_VOTE = 0.5  # the power of its shape's odds of being ventricular, by which a beat's own odds are multiplied
+_SUSPECT = 0.1  # the chance of being ventricular from which a beat stays out of a mean of other beats
 
 
 class Labelled(NamedTuple):
@@ -30,69 +43,150 @@ class Labelled(NamedTuple):
     reasons: np.ndarray  # why the label is Q, or ""
 
 
-def with_fibrillation(beats: Beats, network: BeatNetwork | None = None) -> Tracing | None:
-    """The record's tracing, with its fibrillating beats marked by the shipped network or by this one."""
-    if beats.tracing is None or _why_not(beats):
-        return beats.tracing
-    return replace(beats.tracing, fibrillation=find_fibrillation(beats.tracing, network))
+def judge(
+    tracing: Tracing, network: BeatNetwork | None = None, progress: Progress = None, *, one_shape: bool = False
+) -> Tracing:
+    """The tracing with each beat's `chances` and `fibrillation`, by the shipped network or by this one.
 
-
-def with_given_rhythms(tracing: Tracing, rhythms: np.ndarray) -> Tracing:
-    """The tracing with the user's `rhythms`, `(beats,)`. A beat whose entry is `""` keeps the rhythm that it has."""
-    fibrillation, given = tracing.fibrillation.copy(), rhythms != ""
-    fibrillation[tracing.chosen[given]] = rhythms[given] == RHYTHMS[0]
-    return replace(tracing, fibrillation=fibrillation)
-
-
-def find_fibrillation(tracing: Tracing, network: BeatNetwork | None = None) -> np.ndarray:
-    """`(all beats,)` bool. Every average pays for this, so a stretch that keeps time is not looked at."""
-    log_odds = np.full(len(tracing.times), -np.inf, np.float32)
-    for rows in stretches(len(log_odds)):
-        if not is_regular(tracing.rr[rows]):
-            stretch, chosen = cut_stretch(tracing, rows), network or shipped_network()
-            with torch.no_grad():
-                found = chosen.fibrillation(torch.from_numpy(signs(stretch)).to(chosen.rhythm))
-            log_odds[rows] = found.float().numpy(force=True) * stretch.seen.any(1)
-    return episodes(log_odds)
-
-
-def score_beats(tracing: Tracing, network: BeatNetwork) -> np.ndarray:
-    """`(all beats, 4)`: the probability of each label, and 0 for all where no lead shows the beat."""
-    chances = np.empty((len(tracing.times), len(LABELS)), np.float32)
-    for rows in stretches(len(chances)):
+    If the beats have `one_shape` and keep strict time, they are all normal. That spares most short strips the network.
+    """
+    if one_shape and network is None and _keeps_time(tracing.rr):
+        return replace(tracing, chances=np.eye(len(LABELS), dtype=np.float32)[np.full(len(tracing.rr), _N)])
+    network, count = network or shipped_network(), len(tracing.times)
+    chances, log_odds = np.empty((count, len(LABELS)), np.float32), np.full(count, -np.inf, np.float32)
+    for rows in stretches(count):
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             features = describe(cut_stretch(tracing, rows), network.registration)
-            logits = network(*(torch.from_numpy(part)[None].to(network.rhythm.device) for part in features))
-        chances[rows] = logits[:, 0].float().softmax(2).mean(0).numpy(force=True) * features.seen.any(1, keepdims=True)
+            leads, seen, beats = (torch.from_numpy(part)[None].to(network.rhythm.device) for part in features)
+            logits, odds = network(leads, seen, beats, beats[..., :N_SIGNS], _LEANING)
+        shown = np.asarray(features.seen.any(1))
+        chances[rows] = logits[:, 0].float().softmax(2).mean(0).numpy(force=True) * shown[:, None]
+        # Flutter that is conducted two to one looks like a run of early beats, but for the waves between them.
+        flutter, early = (
+            uniform_filter1d(one, _RUN_BREAK + 1) for one in (features.beats[:, FLUTTER_FEATURE], chances[rows, _S])
+        )
+        fast = running_quantile(np.nan_to_num(tracing.rr[rows]), 0.5, _RUN_BREAK + 1) < _TWO_TO_ONE
+        _not_early(chances[rows], (flutter > 0) & (early > _MOSTLY) & fast)
+        if not is_regular(tracing.rr[rows]):
+            log_odds[rows] = odds[:, 0].float().mean(0).numpy(force=True) * shown
+        if progress:
+            progress(rows.stop / count)
+    return replace(tracing, chances=chances, fibrillation=episodes(log_odds))
+
+
+def _keeps_time(rr: np.ndarray) -> bool:
+    """Whether every interval is known, and all are about as long."""
+    return bool(len(rr) > 1 and np.ptp(np.log(rr[1:])) < _ON_TIME)
+
+
+def decide(tracing: Tracing) -> Labelled:
+    """The label of every beat of a tracing that has been judged: the most probable one that the rhythm allows."""
+    assert tracing.chances is not None
+    chances = _with_shape_votes(tracing)
+    if tracing.paced is not None:
+        chances[tracing.paced] = np.eye(len(LABELS))[_N]
+    # Artefact comes in bursts, and the network takes some of each burst for ectopic beats.
+    turmoil = uniform_filter1d(chances[:, _Q], _AROUND, mode="constant") > _TURMOIL
     false = _splits_an_interval(tracing.rr) & ~tracing.fibrillation & (shifted(chances.argmax(1), 1) != _V)
-    chances[false] = np.eye(len(LABELS))[_Q]
-    on_time = tracing.fibrillation | np.r_[False, false[:-1]]  # in fibrillation no beat is early
-    chances[on_time, _N] += chances[on_time, _S]
-    chances[on_time, _S] = 0
+    false |= chances.argmax(1) == _Q
+    # No beat is early in fibrillation, nor can one be called so after a false one.
+    on_time = tracing.fibrillation | np.r_[False, false[:-1]]
+    _not_early(chances, on_time)
+    best = np.where(false, _Q, chances.argmax(1))
+    best[_inside_atrial_runs(best == _S, tracing.rr) & (best == _N) & ~on_time] = _S
+    best[_gradual_rows(best == _S, tracing.rr, chances[:, _S])] = _N
+    # What borders on a stretch without distinct beats is likely to be a part of it.
+    hidden = np.r_[False, np.isnan(tracing.rr[1:]), False]
+    unclear = (turmoil | hidden[:-1] | hidden[1:]) & (best != _N)
+    causes = {"incomplete": ~chances.any(1), "unanalysed": unclear, "artefact": best == _Q}
+    reasons = np.select(list(causes.values()), list(causes), "")
+    return Labelled(np.where(reasons == "", np.array(LABELS)[best], "Q"), reasons)
+
+
+def _not_early(chances: np.ndarray, beats: np.ndarray) -> None:
+    """In place: add these beats' chance of being S to that of being N."""
+    chances[beats, _N] += chances[beats, _S]
+    chances[beats, _S] = 0
+
+
+def _rows(flags: np.ndarray) -> np.ndarray:
+    """`(rows, 2)`: where each unbroken row of flagged beats starts, and the beat after its last."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _gradual_rows(early: np.ndarray, rr: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """`(beats,)`: the rows of `early` beats that are nowhere sure, and neither start nor end with a step in rate."""
+    (first, stop), padded = _rows(early).T, np.r_[np.nan, rr, np.nan]
+    steps = np.fmax(padded[first] / rr[first], padded[stop + 1] / rr[stop - 1])
+    sure, gradual = np.r_[0, np.cumsum(chances > _SURE)], np.zeros(len(rr), bool)
+    gradual[early] = np.repeat(~(steps > _RUN_STEP) & (sure[stop] == sure[first]), stop - first)
+    return gradual
+
+
+def _with_shape_votes(tracing: Tracing) -> np.ndarray:
+    """A copy of the chances, in which a beat is likelier to be ventricular if most beats of its shape are."""
+    assert tracing.chances is not None
+    chances = tracing.chances.copy()
+    if tracing.shapes is not None:
+        places = tracing.shapes + 1
+        shares = (np.bincount(places, chances[:, _V]) / np.bincount(places).clip(1)).clip(0.5, 0.97)
+        chances[:, _V] *= np.where(places > 0, (shares / (1 - shares))[places] ** _VOTE, 1)
     return chances
 
 
-def _splits_an_interval(rr: np.ndarray) -> np.ndarray:
-    """`(beats,)`: whether a detection lies between two beats that keep their time, too near one of them to be a beat.
+def _inside_atrial_runs(early: np.ndarray, rr: np.ndarray) -> np.ndarray:
+    """`(beats,)`: the few beats between two rows of `early` ones that keep their pace. A run ends with a pause."""
+    inside = np.zeros(len(rr), bool)
+    rows = _rows(early)
+    lengths = rows[:, 1] - rows[:, 0]
+    for row in np.flatnonzero((rows[1:, 0] - rows[:-1, 1] <= _RUN_BREAK) & (lengths[1:] + lengths[:-1] > 2)):
+        (first, stop), (second, end) = rows[row : row + 2]
+        pace = max(np.median(rr[first:stop]), np.median(rr[second:end]))
+        inside[stop:second] = rr[stop : second + 1].max() < _RUN_STEP * pace
+    return inside
 
-    Training meets too few of these for the network to learn that.
-    """
+
+def _splits_an_interval(rr: np.ndarray) -> np.ndarray:
+    """`(beats,)`: whether a detection lies between two beats that keep their time, too near one to be a beat."""
     after, usual = np.r_[rr[1:], np.nan], running_quantile(np.nan_to_num(rr), 0.5, 9)
     return np.asarray((np.minimum(rr, after) < _REFRACTORY) & (np.abs(rr + after - usual) < _ON_TIME * usual))
 
 
-def most_probable(chances: np.ndarray) -> Labelled:
-    """From what `score_beats` gave."""
-    reasons = np.select([~chances.any(1), chances.argmax(1) == _Q], ["incomplete", "artefact"], "")
-    return Labelled(np.where(reasons == "", np.array(LABELS)[chances.argmax(1)], "Q"), reasons)
+def mean_classes(tracing: Tracing) -> np.ndarray:
+    """`(beats,)`: the label of the means that each of the record's beats may join, or `""` for none.
+
+    A ventricular beat does more harm in a normal mean than a normal beat does by its absence.
+    """
+    if tracing.chances is None:
+        return np.full(len(tracing.chosen), "N")
+    labels = decide(tracing).labels
+    suspect = (labels != "V") & (tracing.chances[:, _V] > _SUSPECT)
+    if tracing.paced is not None:
+        suspect &= ~tracing.paced
+    return np.where(suspect | (labels == "Q"), "", labels)[tracing.chosen]
+
+
+def told_intervals(tracing: Tracing, given_labels: np.ndarray | None = None) -> np.ndarray:
+    """The tracing's `rr`, with NaN also around each beat that the model calls Q and the user has not labelled."""
+    if tracing.chances is None:
+        return tracing.rr
+    doubted = decide(tracing).labels == "Q"
+    if given_labels is not None:
+        doubted[tracing.chosen[~np.isin(given_labels, ["", "Q"])]] = False
+    beside_pause = maximum_filter1d(tracing.rr > PAUSE, 2, origin=-1)
+    doubted |= binary_closing(doubted, np.ones(_ISLAND + 1)) & ~beside_pause
+    return np.where(doubted | np.r_[False, doubted[:-1]], np.nan, tracing.rr)
 
 
 def find_labels(average: AlignedBeats, network: BeatNetwork | None = None) -> Labelled:
-    """The model's labels, by the shipped network or by this one."""
-    if reason := _why_not(average):
+    """The labels of the model that the record was averaged with, or else of this network."""
+    if reason := why_unlabelled(average):
         return Labelled(np.full(len(average.peaks), "Q"), np.full(len(average.peaks), reason))
     assert average.tracing is not None
-    return most_probable(score_beats(average.tracing, network or shipped_network())[average.tracing.chosen])
+    tracing = average.tracing
+    if network or tracing.chances is None:  # release 0.3.0 stored no chances
+        tracing = replace(tracing, chances=judge(tracing, network).chances)
+    return Labelled(*(column[tracing.chosen] for column in decide(tracing)))
 
 
 def label_beats(average: AlignedBeats, weights: str | os.PathLike[str]) -> np.ndarray:
@@ -108,7 +202,8 @@ def label_beats(average: AlignedBeats, weights: str | os.PathLike[str]) -> np.nd
     return find_labels(average, load_network(Path(weights))).labels
 
 
-def _why_not(record: Beats | AlignedBeats) -> str:
+def why_unlabelled(record: Located | AlignedBeats) -> str:
+    """Why the model labels none of a record's beats, or `""`."""
     if record.time_scale != 1:
         return "not a human heart"
     if record.doubt:
@@ -133,6 +228,13 @@ def with_given_labels(ours: Labelled, given: np.ndarray | None) -> Labelled:
     kept = (given == "") | (given == ours.labels)
     reasons = np.select([kept, given == "Q"], [ours.reasons, "given as Q"], "")
     return Labelled(np.where(kept, ours.labels, given), reasons)
+
+
+def with_given_rhythms(tracing: Tracing, rhythms: np.ndarray) -> Tracing:
+    """The tracing with the user's `rhythms`, `(beats,)`. A beat whose entry is `""` keeps the rhythm that it has."""
+    fibrillation, given = tracing.fibrillation.copy(), rhythms != ""
+    fibrillation[tracing.chosen[given]] = rhythms[given] == RHYTHMS[0]
+    return replace(tracing, fibrillation=fibrillation)
 
 
 def commonest_labels(labels: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:

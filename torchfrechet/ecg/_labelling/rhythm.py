@@ -18,7 +18,7 @@ _FAST = 0.7  # s: at shorter intervals the last T wave passes for a shared P wav
 _QT = 0.38  # s from the peak to the end of the T wave, at one beat a second
 _LEAST_SAMPLES = 13  # before the QRS, that are compared even if they hold the last T wave
 _HANDOVER = (-0.05, -0.01)  # s from the peak, after any P wave: where fibrillating beats join a mean
-_SUREST = 4.0  # the log odds that one beat may bring
+_SUREST = 4.0  # the largest log odds that one beat may contribute
 _SWITCH = 12.0  # the log odds against a change of rhythm at any one beat
 
 
@@ -53,7 +53,7 @@ def is_regular(rr: np.ndarray) -> bool:
 def _underlying_rhythm(stretch: Stretch, normal: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The beats that end an interval `between` normal ones, and its logarithm; or all, if there are too few of those.
 
-    A lone ventricular beat hides one normal beat, so half the time across it counts. Bigeminy has no other intervals.
+    A lone ventricular beat hides one normal beat, so half the time across it counts too. InThat serves bigeminy.
     """
     known, log_rr = np.isfinite(stretch.rr), stretch.log_rr
     across = normal * (1 - shifted(normal, -1)) * shifted(normal, -2) * known * shifted(known, -1)

@@ -68,7 +68,7 @@ class Stretch:
 
     @cached_property
     def anchors(self) -> np.ndarray:
-        """Some beats that stand for all. They are drawn at random, since every other beat may be ectopic."""
+        """A sample of the beats. It is random, since evenly spaced beats could all be the ectopic ones of bigeminy."""
         return np.random.default_rng(0).permutation(len(self.rr))[:_ANCHORS]
 
     def joined(self, waves: np.ndarray) -> np.ndarray:
@@ -87,7 +87,8 @@ class Stretch:
     def normal_qrs(self) -> np.ndarray:
         """The normal shape, as a row of `joined`.
 
-        It need not be the commonest. Its beats are also narrow, slow, and sooner followed than preceded by another.
+        Ectopic beats may outnumber normal ones, so a shape also loses for being wide, fast, or early with  and followed
+        by a pause.
         """
         shapes = self.joined(self.curves[..., QRS])
         alike = kinship(shapes @ shapes[self.anchors].T)

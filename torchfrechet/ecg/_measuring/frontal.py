@@ -24,14 +24,19 @@ _REVERSED = -0.25  # the agreement, from -1 to 1, under which lead I is upside d
 def measure_axes(average: AlignedBeats, waves: Mapping[str, np.ndarray], leads: Sequence[str]) -> dict[str, np.ndarray]:
     """`(groups,)` for each wave: the mean direction of the heart vector, in degrees from lead I towards the feet.
 
-    Each moment counts by the vector's squared length, so the tall deflections decide, as they do for a reader.
+    The QRS axis comes from each lead's net deflection, its highest point less its deepest, as a reader takes it. By
+    area, the wide S wave of a right bundle branch block would decide. In the P and T waves each moment counts by
+    the vector's squared length.
     """
     names = _plain_names(leads, average.means.shape[1])
     axes = {name: np.full(len(average.means), np.nan) for name in ("p", "qrs", "t")}
     for group in range(len(average.means)):
         mean = levelled(average, waves, group)
         for name, span in wave_spans(waves, group).items():
-            vector = _frontal(between(mean, average.time, *span), names)
+            wave = between(mean, average.time, *span)
+            if name == "qrs":
+                wave = wave.max(1, keepdims=True).clip(min=0) + wave.min(1, keepdims=True).clip(max=0)
+            vector = _frontal(wave, names)
             left, down = vector @ np.hypot(*vector)
             axes[name][group] = np.degrees(np.arctan2(down, left))
     return axes
@@ -40,7 +45,8 @@ def measure_axes(average: AlignedBeats, waves: Mapping[str, np.ndarray], leads: 
 def arms_swapped(average: AlignedBeats, waves: Mapping[str, np.ndarray], leads: Sequence[str]) -> bool:
     """Whether lead I is upside down, over the waves of the largest group.
 
-    It is held against the left chest leads. Without them, the waves of a heart are taken to point to the left.
+    A heart's waves point to the left, and lead I resembles the left chest leads. Both count, since a right axis breaks
+    the first rule and a rotated heart the second.
     """
     names = _plain_names(leads, average.means.shape[1])
     group = int(average.counts.argmax())
@@ -51,11 +57,11 @@ def arms_swapped(average: AlignedBeats, waves: Mapping[str, np.ndarray], leads: 
         vector = _frontal(wave, names)
         left = wave[names.index("i")] if "i" in names else vector[0]
         chest = wave[np.isin(names, _LEFT_CHEST) & np.isfinite(wave).all(1)]
-        reference = chest.sum(0) if len(chest) else np.hypot(*vector)
         # Without the chest, a lead I that is small beside the whole vector says little.
-        size = np.linalg.norm(reference) * np.linalg.norm(left if len(chest) else reference)
+        size = np.linalg.norm(left if len(chest) else vector)
         if size > 0 and np.isfinite(left).all():
-            agreements.append(left @ reference / size)
+            references = [one for one in (np.hypot(*vector), chest.sum(0)) if np.linalg.norm(one) > 0]
+            agreements += [left @ one / (size * np.linalg.norm(one) * len(references)) for one in references]
     return bool(sum(agreements) / 3 < _REVERSED)  # a wave that is not marked counts as 0
 
 

@@ -26,8 +26,10 @@ def measure_means(average: AlignedBeats, waves: Measured) -> Measured:
     """RR, PR, QRS, QT and QTc of each group. An interval inherits the reason of a mark that it lacks."""
     rr, groups = preceding_intervals(average), []
     for group in range(len(average.means)):
-        marks, own = waves.of_group(group), rr[(average.group == group) & np.isfinite(rr)]
-        found: dict[str, float | str] = {"rr": float(np.median(own)) if len(own) else "no beat follows another"}
+        marks, own = waves.of_group(group), (average.group == group) & np.isfinite(rr)
+        # The intervals of fibrillation are skewed, and QT follows their mean.
+        typical = np.mean if 2 * average.fibrillation[own].sum() > own.sum() else np.median
+        found: dict[str, float | str] = {"rr": float(typical(rr[own])) if own.any() else "no beat follows another"}
         for name, (first, last) in SPANS.items():
             start, end = marks[first], marks[last]
             found[name] = start if isinstance(start, str) else end if isinstance(end, str) else end - start

@@ -17,7 +17,7 @@ _AT_QRS = np.abs(TIME) <= 0.03  # a lead that is hidden here is of no use
 _LEAST_SIGNAL = 4.0  # a lead's range over its band's width, below which its mean is only noise
 _ROOM = 0.008  # s that must be seen beyond a boundary, to know that it is one
 _SHORTEST_PR = 0.2  # s before the QRS that must be seen, to say that there is no P wave
-_DOUBT = 2 / 3  # the odds against a P wave at which it is dropped: to invent one is worse than to miss one
+_DOUBT = 2 / 3  # a P wave is dropped at these odds against it, since inventing one is worse than missing one
 _IRREGULAR = 0.1  # the irregularity that doubles those odds
 # s between the quartiles of a mark's probability, beyond which the mark would be a guess
 _VAGUEST = dict(zip(WAVES, (0.08, 0.08, 0.05, 0.08, np.inf, 0.13), strict=True))

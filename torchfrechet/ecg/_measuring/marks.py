@@ -72,6 +72,15 @@ def in_window(marks: dict[str, float], time: np.ndarray) -> dict[str, float]:
     return marks
 
 
+def without_p(marks: Marks, ventricular: np.ndarray) -> Marks:
+    """The marks with no P wave in the `ventricular` groups, where the T wave of the beat before passes for one."""
+    values, reasons = dict(marks.values), dict(marks.reasons)
+    for name in WAVES[:2]:
+        values[name] = np.where(ventricular, np.nan, values[name])
+        reasons[name] = np.where(ventricular, "no P wave", reasons[name])
+    return Marks(values, reasons, marks.spreads)
+
+
 def with_given(ours: Marks, given: Mapping[int, Mapping[str, float]]) -> Marks:
     """The user's marks in place of ours. Those of ours that contradict them are dropped."""
     groups = [ours.of_group(group) for group in range(len(ours.values[WAVES[0]]))]

@@ -43,7 +43,7 @@ def steady_beats(average: AlignedBeats, rr: np.ndarray) -> np.ndarray:
 
 
 def _unseen_variance(average: AlignedBeats, weights: Mapping[str, np.ndarray], group: int) -> float:
-    """The posterior variance of a beat's QT. Noise shrinks the warps, and their spread falls short by just this."""
+    """The posterior variance of a beat's QT. Noise shrinks the warps, so the measured variance lacks this much."""
     if average.timing_covariance is None:
         return 0.0
     covariance = average.timing_covariance[group]

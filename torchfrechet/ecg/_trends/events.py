@@ -31,8 +31,9 @@ def find_events(average: BeatAverage, kind: str) -> list[Event]:
         flags, linked = average.fibrillation, np.ones(len(average.peaks) - 1, bool)
     else:
         flags = average.labels == kind
-        # RR is NaN across a gap, and shorter than the step where the caller's peaks skip a beat
-        linked = np.isclose(preceding_intervals(average)[1:], np.diff(average.origins) / average.fs)
+        linked = np.isfinite(preceding_intervals(average)[1:])
+        if average.tracing is not None:  # the caller's peaks may skip beats
+            linked &= np.diff(average.tracing.chosen) == 1
     joined = flags[:-1] & flags[1:] & linked
     firsts = np.flatnonzero(flags & ~np.r_[False, joined])
     lasts = np.flatnonzero(flags & ~np.r_[joined, False])

@@ -7,8 +7,8 @@ from scipy.ndimage import median_filter
 
 from ..._checks import check_integer, check_number
 from .._beats import observed_mean
+from .._cutting import regrouped
 from .._measuring import WAVES, carry, in_order, preceding_intervals
-from .._regrouping import regrouped
 from .._result import BeatAverage
 from .._signal import MIN_BEATS
 from .._solving import align_beats
@@ -69,7 +69,7 @@ def mean_trend(
         raise ValueError(f"too few beats: no {bins} holds {MIN_BEATS} of group {group}")
     bins_of_beats = np.where(np.isin(places, found), np.searchsorted(found, places), -1)
     [aligned] = align_beats([regrouped(average, bins_of_beats, "left out")])
-    kept = {name: getattr(average, name) for name in ("given_labels", "given_rhythms", "classifier")}
+    kept = {name: getattr(average, name) for name in ("given_labels", "given_rhythms")}
     binned = BeatAverage(**vars(aligned) | kept)
     return Trend(found * width, (found + 1) * width, _with_carried_marks(binned, average, group))
 
@@ -99,7 +99,7 @@ def _with_carried_marks(binned: BeatAverage, average: BeatAverage, group: int) -
     given, carried = (average.given_waves or {}).get(group, {}), _carried_marks(binned, average)
     shifts = binned.waves["t_end"] - carried["t_end"]
     doubts = _SURE * np.hypot(binned.wave_uncertainty["t_end"], average.wave_uncertainty["t_end"][group])
-    # Breiman's garrote: it sets in gradually, so that the trend has no step of ours.
+    # Shrink each shift by Breiman's garrote. It sets in gradually, where a threshold would put steps in the trend.
     ends = carried["t_end"] + shifts - shifts * (doubts / np.maximum(np.abs(shifts), doubts)) ** 2
     for place, end in enumerate(ends.tolist()):
         marks = {name: carried[name][place] for name in given}

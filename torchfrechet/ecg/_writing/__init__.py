@@ -6,6 +6,7 @@ from .given_marks import check_marks, overlaid, read_marks
 from .jobs import Job, Settings, plan_jobs
 from .overview import has_overview, write_overview
 from .report import write_report
+from .rhythm import clock
 from .swap import recover
 from .tables import as_text, readable, write_table
 
@@ -16,6 +17,7 @@ __all__ = [
     "Settings",
     "as_text",
     "check_marks",
+    "clock",
     "has_overview",
     "overlaid",
     "plan_jobs",

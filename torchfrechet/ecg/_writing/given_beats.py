@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._beats import cut_beats, detect_beats
+from .._beats import detect_beats
+from .._cutting import cut_beats
 from .._labelling import RHYTHMS
 from .._reading import BEAT_SYMBOLS, Record, read_annotations, read_peaks, read_rhythms
 from .._result_files import GIVEN_COLUMNS

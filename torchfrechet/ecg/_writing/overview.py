@@ -10,7 +10,7 @@ from .folders import FORMAT_VERSION, OVERVIEW, find_results, numbered, read_summ
 from .jobs import Job
 from .measures import GROUP_MEASURES, MORE_MEASURES, SLOPE_COLUMNS, as_cells, lead_cells
 from .provenance import has_changed, is_gone
-from .rhythm import LABEL_COLUMNS, label_cells
+from .rhythm import LABEL_COLUMNS, RATE_COLUMNS, label_cells, rate_cells
 from .tables import as_text, write_table
 
 _COLUMNS = (
@@ -32,7 +32,7 @@ def write_overview(out: Path, jobs: Iterable[Job]) -> Path:
         for row in ([_failure(failures[source])] if source in failures else _groups(results[source]))
     )
     path = _path(out)
-    columns = [*_COLUMNS, *_lead_columns(results[source] for source in sorted(results))]
+    columns = [*_COLUMNS, *_lead_columns(results[source] for source in sorted(results)), *RATE_COLUMNS, "paced"]
     write_table(path, columns, (_cells(row, columns) for row in rows))
     return path
 
@@ -70,6 +70,7 @@ def _groups(folder: Path) -> Iterator[dict[str, Any]]:
     shared |= {"warnings": " | ".join(notes), "arms_swapped": summary.get("arms_swapped")}
     shared |= {f"{flag}_leads": " | ".join(leads) for flag, leads in summary.get("lead_flags", {}).items()}
     shared |= label_cells(summary["labels"]) if "labels" in summary else {}
+    shared |= rate_cells(summary) if "pauses" in summary else {}
     marks = summary.get("options", {}).get("waves") or {}  # release 0.2.0 lists them nowhere else
     for group in summary.get("groups", ()):
         corrections = " ".join(group.get("corrections", marks.get(str(group["group"]), ())))

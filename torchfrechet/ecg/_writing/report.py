@@ -26,13 +26,12 @@ from .folders import (
 )
 from .given_beats import Span
 from .jobs import Job
-from .mean_table import mean_rows
+from .mean_tables import mean_rows, write_trends
 from .measures import BEAT_TABLE, beat_measures
-from .rhythm import ANNOTATOR, rhythms, write_annotations
+from .rhythm import ANNOTATOR, rhythms, warn_of_dangers, write_annotations
 from .summary import summarise, warn_of_leads
 from .swap import SetAside, replacing_folder
 from .tables import write_csv
-from .trend_tables import write_trends
 
 
 def write_report(
@@ -45,6 +44,7 @@ def write_report(
     model_fibrillation, corrections = average.fibrillation, job.corrections
     average = corrections.apply(average, record.first, job.annotated)
     warn_of_leads(record, average)
+    warn_of_dangers(average, record.first)
     annotations = f"{folder_stem(job.source)}.{ANNOTATOR}"
     files = [*TABLES, *figures, annotations]
     aside: SetAside = {}

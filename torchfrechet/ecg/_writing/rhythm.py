@@ -1,4 +1,4 @@
-"""The labels and the rhythm, as the summary, the table of beats and a WFDB annotation file have them."""
+"""The rate, the labels and the rhythm, as the summary, the table of beats and a WFDB annotation file have them."""
 
 import warnings
 from collections import Counter
@@ -15,6 +15,50 @@ from .._trends import ECTOPIC, FIBRILLATION, RUN, Event, find_events
 from .measures import rounded
 
 ANNOTATOR = "model"  # the annotation file's suffix, by which PhysioNet's tools say whose labels they read
+RATE_COLUMNS = (
+    *(f"{name}_heart_rate_bpm" for name in ("mean", "least", "greatest")),
+    *("pauses", "longest_pause_s", "unanalysed_s", "longest_unanalysed_s"),
+)
+
+_LONG_PAUSE, _LONG_UNANALYSED = 3.0, 5.0  # s from which they are warned of, besides being listed
+
+
+def summarise_rate(average: BeatAverage, first: int) -> dict[str, Any]:
+    """The record's rate, its pauses and its unanalysed stretches. The signal starts at sample `first` of its file."""
+    rates = dict(zip(RATE_COLUMNS, map(rounded, (average.heart_rate, *average.heart_rate_range)), strict=False))
+    return rates | {
+        name: [
+            {"start_s": rounded(first / average.fs + start), "duration_s": rounded(stop - start)}
+            for start, stop in spans
+        ]
+        for name, spans in (("pauses", average.pauses), ("unanalysed", average.unanalysed))
+    }
+
+
+def rate_cells(summary: dict[str, Any]) -> dict[str, Any]:
+    """The cohort table's `RATE_COLUMNS`, from a summary that has what `summarise_rate` gave."""
+    pauses, hidden = ([span["duration_s"] for span in summary[name]] for name in ("pauses", "unanalysed"))
+    values = len(pauses), max(pauses, default=0), rounded(sum(hidden)), max(hidden, default=0)
+    return {name: summary[name] for name in RATE_COLUMNS[:3]} | dict(zip(RATE_COLUMNS[3:], values, strict=True))
+
+
+def warn_of_dangers(average: BeatAverage, first: int) -> None:
+    """Point the reader to the longest pause and the longest unanalysed stretch, if they are long."""
+    hidden = "beats cannot be told for {:.0f} s from {}: look there, since that may be a gap, artefact, or ventricular "
+    for spans, least, text in (
+        (average.pauses, _LONG_PAUSE, "there is no beat for {:.1f} s from {}"),
+        (average.unanalysed, _LONG_UNANALYSED, hidden + "flutter or fibrillation"),
+    ):
+        if long := [(stop - start, start) for start, stop in spans.tolist() if stop - start >= least]:
+            duration, start = max(long)
+            others = f" (the longest of {len(long):,} such stretches of {least:g} s or more)" * (len(long) > 1)
+            warnings.warn(text.format(duration, clock(first / average.fs + start) + others), stacklevel=2)
+
+
+def clock(seconds: float) -> str:
+    """Such as 0:25:40."""
+    minutes, rest = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
 
 
 def summarise_labels(average: BeatAverage, first: int, credits: dict[str, Any]) -> dict[str, Any]:
@@ -97,12 +141,12 @@ def rhythms(average: BeatAverage) -> np.ndarray:
 
 
 def write_annotations(path: Path, record: Record, average: BeatAverage) -> None:
-    """Each beat's label, and a rhythm mark before the first beat and wherever fibrillation starts or ends."""
+    """Each beat's label, or `/` if it is paced; and a rhythm mark before the first beat and at each change."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The inplace keyword")  # wfdb's use of pandas
         import wfdb  # it takes a second
 
-        fibrillation = average.fibrillation
+        fibrillation, paced = average.fibrillation, np.r_[average.paced, False][average.group]
         changes = np.flatnonzero(np.r_[True, fibrillation[1:] != fibrillation[:-1]])
         samples = average.peaks + record.first
         notes = np.where(fibrillation[changes], "(AFIB", "(N")
@@ -110,7 +154,7 @@ def write_annotations(path: Path, record: Record, average: BeatAverage) -> None:
             "labels",  # wfdb refuses most names
             ANNOTATOR,
             np.insert(samples, changes, samples[changes]),
-            np.insert(average.labels, changes, "+").tolist(),
+            np.insert(np.where(paced & (average.labels == "N"), "/", average.labels), changes, "+").tolist(),
             aux_note=np.insert(np.zeros(len(samples), notes.dtype), changes, notes).tolist(),
             fs=record.stated_fs or record.fs,  # that of the record's own header, which --fs does not move
             write_dir=str(path.parent),

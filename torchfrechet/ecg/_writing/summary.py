@@ -13,7 +13,7 @@ from .._result import BeatAverage
 from .folders import FORMAT_VERSION, SUMMARY
 from .jobs import Job
 from .measures import group_measures, slope_measures
-from .rhythm import summarise_labels
+from .rhythm import summarise_labels, summarise_rate
 from .tables import readable
 
 
@@ -49,6 +49,7 @@ def summarise(job: Job, record: Record, average: BeatAverage, files: dict[str, s
         "lead_flags": _flagged(record, average),
         "arms_swapped": bool(average.arms_swapped(record.leads)),
         "labels": summarise_labels(average, record.first, job.credits(average.peaks + record.first)),
+        **summarise_rate(average, record.first),
     }
 
 
@@ -67,7 +68,7 @@ def _flagged(record: Record, average: BeatAverage) -> dict[str, list[str]]:
 
 
 def _groups(job: Job, record: Record, average: BeatAverage) -> list[dict[str, Any]]:
-    counts, labels = average.counts.tolist(), average.group_labels.tolist()
+    counts, labels, paced = average.counts.tolist(), average.group_labels.tolist(), average.paced.tolist()
     samples = average.peaks + record.first
     by_user = {
         "labels": job.corrections.by_user(samples, "label"),
@@ -81,6 +82,7 @@ def _groups(job: Job, record: Record, average: BeatAverage) -> list[dict[str, An
             "qt_rr": slope_measures(average, group),
             "label": labels[group],
             **_corrections(job, average, group, by_user),
+            "paced": paced[group],
         }
         for group, measures in enumerate(group_measures(average, record.leads))
     ]

@@ -1,6 +1,5 @@
 """The beat classifier: the shipped network on registered beats, or a convolutional one behind a registration layer."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +22,9 @@ from .labelled import CLASSES, TIME, interval_features
 from .network import Network
 from .scores import confusion, detection_counts, detection_scores, draw_confusion, scores
 
-_S_WEIGHT = 1.5  # a new patient's S beats are the likeliest to be missed
-_ARTEFACT_WEIGHT = 0.1  # most false beats in training are made up, and a real V beat should not be lost as one
-_FIBRILLATION_WEIGHT = 20.0  # of such a beat against another, since few of the training beats fibrillate
+# Of N, S, V and artefact. A new patient's ectopic beats are the likeliest to be missed, and most artefact is made up.
+_CLASS_WEIGHTS = (1, 1.3, 1.3, 0.5)
+_RHYTHM_WEIGHTS = (0.5, 1.5)  # of a beat outside fibrillation and inside it, against its label
 
 
 class BeatClassifier(LightningModule):
@@ -119,30 +118,31 @@ class BeatClassifier(LightningModule):
         return loss + self.alignment_weight * misalignment
 
     def _window_loss(self, batch: dict[str, Tensor]) -> Tensor:
-        logits = self.network(batch["leads"], batch["seen"], batch["beats"])
+        logits, log_odds = self.network(batch["leads"], batch["seen"], batch["beats"], batch["signs"])
         labels = batch["labels"].expand(len(logits), -1, -1)
-        class_weights = logits.new_tensor([1, _S_WEIGHT, 1, _ARTEFACT_WEIGHT])
+        class_weights = logits.new_tensor(_CLASS_WEIGHTS)
         loss = cross_entropy(logits.flatten(0, 2), labels.flatten(), class_weights, ignore_index=UNSCORED)
         self.log("cross_entropy", loss, prog_bar=True)
-        log_odds, truth = self.network.fibrillation(batch["signs"]), batch["fibrillation"]
-        weights = (truth == 0) + _FIBRILLATION_WEIGHT * (truth == 1)
+        truth = batch["fibrillation"].expand_as(log_odds)
+        weights = _RHYTHM_WEIGHTS[0] * (truth == 0) + _RHYTHM_WEIGHTS[1] * (truth == 1)
         return loss + binary_cross_entropy_with_logits(log_odds, (truth == 1).to(log_odds), weights)
 
     def on_fit_end(self) -> None:
         if self.inputs == "features" and self.trainer.is_global_zero:
             labelling.save_network(self.network, run_folder(self.trainer) / "weights.npz")
 
-    def _label(self, record: DetectedRecord) -> tuple[np.ndarray, np.ndarray]:
-        """The probabilities of the labels, and fibrillation, as an average would have them."""
-        tracing = replace(record.tracing, fibrillation=labelling.find_fibrillation(record.tracing, self.network))
-        return labelling.score_beats(tracing, self.network), tracing.fibrillation
+    def _label(self, record: DetectedRecord) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The labels, their probabilities, and fibrillation, as an average would have them."""
+        tracing = labelling.judge(record.tracing, self.network)
+        assert tracing.chances is not None
+        return labelling.decide(tracing).labels, tracing.chances, tracing.fibrillation
 
     def validation_step(self, batch: dict[str, Any]) -> None:
         if "header" in batch:
             record = read_detected(batch["header"])
-            chances, fibrillation = self._label(record)
-            counts = detection_counts(record, labelling.most_probable(chances).labels, fibrillation)
-            matrix = confusion(torch.from_numpy(record.labels), torch.from_numpy(chances.argmax(1)))
+            labels, _, fibrillation = self._label(record)
+            counts = detection_counts(record, labels, fibrillation)
+            matrix = confusion(torch.from_numpy(record.labels), torch.tensor([LABELS.index(label) for label in labels]))
             self._results.append((record.name, counts, matrix))
         for condition, view in batch.get("views", {}).items():
             self._results.append((condition, confusion(batch["labels"], self(*view).argmax(1))))
@@ -183,8 +183,8 @@ class BeatClassifier(LightningModule):
             return torch.zeros(0, len(CLASSES))
         if "header" in batch:
             found = read_detected(batch["header"])
-            chances = self._label(found)[0]
-            columns = found.peaks, np.array(LABELS)[found.labels], labelling.most_probable(chances).labels
+            labels, chances, _ = self._label(found)
+            columns = found.peaks, np.array(LABELS)[found.labels], labels
             self._results += [[as_text(found.name), *row] for row in zip(*(x.tolist() for x in columns), strict=True)]
             return torch.from_numpy(chances)
         probabilities, names = self(*batch["views"]["labelled"]).softmax(1), [*CLASSES, "Q"]

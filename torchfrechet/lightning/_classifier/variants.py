@@ -11,12 +11,16 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.ndimage import median_filter
 
 from ...ecg._internal import labelling
-from .detected import ARTEFACT, UNSCORED, DetectedRecord, N, S, V
+from .detected import DetectedRecord, N, S, V
+from .disturbances import disturb
+from .rhythms import compose
 
-_MIXTURES, _STRIPS = 4, 12  # of each stretch
+_MIXTURES, _STRIPS = 2, 8  # of each stretch
+_COMPOSED = (150, 150, 100, 60, 30, 20, 16, 12, 8, 4)  # beats in each composed rhythm
+_DISTURBED = (False, False, False, True)  # whether each disturbed excerpt has flutter in place of artefact
 _FEWEST_ECTOPIC = 15  # beats, from which a crowded record can be made
 
 
@@ -29,7 +33,7 @@ class Example(NamedTuple):
 
 
 class _Variant(NamedTuple):
-    rows: np.ndarray  # which of the stretch's beats, in which order; -1 for a false detection
+    rows: np.ndarray  # which of the stretch's beats, in which order
     curves: np.ndarray
     rr: np.ndarray
 
@@ -40,12 +44,19 @@ def examples(record: DetectedRecord, registration: bool) -> list[Example]:
     rng, found = np.random.default_rng(zlib.crc32(os.fsencode(record.name))), []
     for rows in labelling.stretches(len(record.labels)):
         labels, fibrillation = record.labels[rows], record.fibrillation[rows]
-        answers = np.r_[labels, ARTEFACT], np.r_[fibrillation, UNSCORED]
-        for variant in _variants(rng, labelling.cut_stretch(record.tracing, rows), labels, fibrillation == 1):
+        stretch = labelling.cut_stretch(record.tracing, rows)
+        for variant in _variants(rng, stretch, labels, fibrillation == 1):
             features = labelling.describe(
                 labelling.Stretch(variant.curves.astype(np.float32), variant.rr), registration
             )
-            found.append(Example(features, *(answer[variant.rows] for answer in answers)))
+            found.append(Example(features, labels[variant.rows], fibrillation[variant.rows]))
+        onset = labelling.TIME[stretch.qrs_onset]
+        made = [compose(rng, record, onset, count) for count in _COMPOSED]
+        for tracing, *truth in filter(None, [*made, *(disturb(rng, record, flutter) for flutter in _DISTURBED)]):
+            cut = labelling.cut_stretch(tracing, slice(None))
+            if cut.curves.shape[1] > 1 and rng.random() < 0.3:
+                cut = labelling.Stretch(cut.curves[:, [rng.integers(cut.curves.shape[1])]], cut.rr)
+            found.append(Example(labelling.describe(cut, registration), *truth))
     return found
 
 
@@ -71,8 +82,6 @@ def _variants(
     for _ in range(2):
         rows = _part(rng, everything, 200)
         yield mixed(rows, rr[rows], _with_block(rng, stretch, curves, labels, rows))
-    rows = _part(rng, everything, 250)
-    yield _with_artefacts(rng, mixed(rows, rr[rows]))
 
     for ectopic in (S, S, S, V, V):
         if np.sum(labels == ectopic) >= _FEWEST_ECTOPIC:
@@ -82,11 +91,17 @@ def _variants(
             delays = 1 + rng.choice([0, rng.uniform(0, 1.2)]) * rng.uniform(0.4, 1, len(rows))
             yield mixed(rows, intervals * np.where(labels[rows] == N, delays, 1))
 
-    for _ in range(_MIXTURES):  # a blocked beat doubles an interval, and makes no beat around it early
-        rows = _part(rng, everything, 120)
-        blocked = np.cumsum(rng.integers(rng.integers(1, 4), rng.choice([4, 6, 20]), len(rows)))
+    # A blocked beat doubles an interval, and an arrest leaves a long one. Neither makes the beats around it early.
+    for length in (120, 60, 20):
+        rows = _part(rng, everything, length)
+        fewest = int(rng.integers(1, 4))
+        blocked = np.cumsum(rng.integers(fewest, rng.choice([fewest + 1, 6, 20]), len(rows)))
         doubled = np.isin(np.arange(len(rows)), blocked) & (labels[rows] == N)
-        yield mixed(rows, rr[rows] * np.where(doubled, rng.normal(1.97, 0.06, len(rows)), 1))
+        yield mixed(rows, rr[rows] * np.where(doubled, rng.normal(1.98, 0.04, len(rows)), 1))
+    for length in (80, 30):
+        rows = _part(rng, everything, length)
+        arrests = np.isin(np.arange(len(rows)), rng.integers(len(rows), size=2)) & (labels[rows] == N)
+        yield mixed(rows, np.where(arrests, rng.uniform(2, 5), rr[rows]))
 
     if fibrillating.any():  # which in many patients is steadier than in these few
         for _ in range(2 * _MIXTURES):
@@ -157,30 +172,6 @@ def _with_block(
     changed = curves[rows]
     changed[blocked] = (changed[blocked] + change)[..., (samples + peak_delay).clip(max=samples[-1])]
     return changed
-
-
-def _with_artefacts(rng: np.random.Generator, variant: _Variant) -> _Variant:
-    """Bursts of muscle and electrode noise on some leads, in which a false beat now and then splits an interval."""
-    count, leads, length = variant.curves.shape
-    noisy = np.cumsum(rng.random(count) < 0.12) % 3 == 1
-    false = noisy & (variant.rr > 0.45) & (rng.random(count) < 0.12)
-    rows = np.repeat(np.arange(count), 1 + false)
-    added = np.flatnonzero(np.diff(rows) == 0)
-    curves, rr = variant.curves[rows], variant.rr[rows]
-    rr[added] *= rng.uniform(0.35, 0.65, len(added))
-    rr[added + 1] -= rr[added]
-
-    white = rng.standard_normal((len(rows), leads, length))
-    noise = np.sum([rng.random() * width**0.5 * gaussian_filter1d(white, width) for width in (1, 3, 8)], 0)
-    heights = np.ptp(variant.curves, axis=2).mean(0)[:, None] * rng.uniform(0, 0.3, (leads, 1))
-    # A false beat is where the noise happens to be steep.
-    noise[added] += 4 * gaussian_filter1d(white[added, :, ::-1], 1.5) * np.hanning(length) ** 20
-    # It may look like a QRS, where no heart could fit one in.
-    curves[added] *= ((rr[added] + rr[added + 1] < 0.65) * rng.random(len(added)))[:, None, None]
-    curves += heights * noise * noisy[rows, None, None]
-    sources = variant.rows[rows]
-    sources[added] = -1
-    return _Variant(sources, curves, rr)
 
 
 def _cut_short(rng: np.random.Generator, curves: np.ndarray) -> np.ndarray:

@@ -1,20 +1,32 @@
-"""The means over time and by heart rate, as tables."""
+"""The mean beats as tables: those of the groups, and those over time and by heart rate."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from .._reading import Record
 from .._result import BeatAverage
 from .._result_files import TREND_COLUMNS, TREND_MEAN_COLUMNS
 from .._trends import Trend, mean_trend
 from .folders import FORMAT_VERSION
-from .mean_table import mean_rows
 from .measures import GROUP_MEASURES, MORE_MEASURES, as_cells, group_measures, lead_cells, rounded
-from .tables import write_csv
+from .tables import as_text, write_csv
 
 TREND, TREND_MEANS = "trend.csv", "trend_mean.csv"
 _BY = {"minutes": "time_s", "bpm": "heart_rate_bpm"}
+
+
+def mean_rows(record: Record, average: BeatAverage) -> Iterator[list[Any]]:
+    """The cells of `MEAN_COLUMNS`, for each group, lead and time."""
+    times = [f"{time:.6f}" for time in average.time.tolist()]
+    for at in np.ndindex(average.means.shape[:2]):
+        curves = [values[at].tolist() for values in (average.means, average.lower, average.upper, average.euclidean)]
+        start = [at[0], as_text(record.leads[at[1]]), as_text(record.units[at[1]])]
+        for time, support, *values in zip(times, average.support[at].tolist(), *curves, strict=True):
+            yield [*start, time, *(f"{value:.7g}" if value == value else "" for value in values), support]
 
 
 def write_trends(folder: Path, record: Record, average: BeatAverage, every: Mapping[str, float]) -> list[str]:
