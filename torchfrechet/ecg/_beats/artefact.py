@@ -7,7 +7,7 @@ own clock.
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from .._arrays import release
+from .._arrays import release, slices
 from .._signal import divide
 from .cleaning import observed_median, spread_over
 from .trace import Sketch
@@ -39,11 +39,11 @@ def pass_over_artefact(signal: np.ndarray, fs: float) -> None:
     if len(signal) < 2 or count < _AROUND:
         return
     steepness, movement = np.empty((2, len(signal), count), np.float32)
-    for lead, samples in enumerate(signal):
-        cells = samples[: count * cell].reshape(count, cell).T.copy()
-        steepness[lead] = _in_usual_beats(np.abs(cells[2:] - cells[:-2]).max(0))
-        movement[lead] = _in_usual_beats(np.ptp(cells, axis=0))
+    for part in slices(count, len(signal) * cell):
+        cells = np.moveaxis(signal[:, : count * cell].reshape(-1, count, cell)[:, part], 2, 0).copy()
+        steepness[:, part], movement[:, part] = np.abs(cells[2:] - cells[:-2]).max(0), np.ptp(cells, axis=0)
         release(signal)
+    steepness, movement = _in_usual_beats(steepness), _in_usual_beats(movement)
     before, after = (maximum_filter1d(movement, _BEAT, origin=side * (_BEAT // 2)) for side in (1, -1))
     beating = np.minimum(before, after) > _BEATING
     # The witness is the middle one of the leads that show beats, or the stiller of two.
@@ -58,9 +58,10 @@ def pass_over_artefact(signal: np.ndarray, fs: float) -> None:
 
 
 def _in_usual_beats(sizes: np.ndarray) -> np.ndarray:
-    """The size of each cell of a lead, as a multiple of that of its usual QRS; 0 in a gap."""
+    """The size of each cell, `(leads, cells)`, as a multiple of that of the lead's usual QRS; 0 in a gap."""
     known, sizes = ~np.isnan(sizes), np.nan_to_num(sizes)
-    return divide(sizes, np.median(maximum_filter1d(sizes, _BEAT)[known])) if known.any() else sizes
+    usual = observed_median(np.where(known, maximum_filter1d(sizes, _BEAT), np.nan).T)
+    return divide(sizes, usual.astype(sizes.dtype)[:, None])
 
 
 def hidden_intervals(sketch: Sketch, beats: np.ndarray, rejected: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ def judge(
 ) -> Tracing:
     """The tracing with each beat's `chances` and `fibrillation`, by the shipped network or by this one.
 
-    If the beats have `one_shape` and keep strict time, they are all normal. That spares most short strips the network.
+    If the beats have `one_shape` and none is early or late, all are normal. That spares most short strips the network.
     """
     if one_shape and network is None and _keeps_time(tracing.rr):
         return replace(tracing, chances=np.eye(len(LABELS), dtype=np.float32)[np.full(len(tracing.rr), _N)])
@@ -75,8 +75,8 @@ def judge(
 
 
 def _keeps_time(rr: np.ndarray) -> bool:
-    """Whether every interval is known, and all are about as long."""
-    return bool(len(rr) > 1 and np.ptp(np.log(rr[1:])) < _ON_TIME)
+    """Whether every interval is known, and about as long as the one before. The rate may drift with breathing."""
+    return bool(len(rr) > 2 and np.abs(np.diff(np.log(rr[1:]))).max() < _ON_TIME)
 
 
 def decide(tracing: Tracing) -> Labelled:
