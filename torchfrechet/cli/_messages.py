@@ -121,8 +121,9 @@ def _labels(labels: dict[str, Any]) -> Iterator[str]:
     for label in ECTOPIC:
         if labels["counts"][label]:
             found = labels[label]
-            longest = max((run["beats"] for run in found["runs"]), default=0)
-            runs = _counted(len(found["runs"]), "run") + f", the longest of {longest:,} beats" * bool(longest)
+            runs = _counted(len(found["runs"]), "run")
+            if longest := max(found["runs"], key=lambda run: run["beats"], default=None):
+                runs += f", the longest of {longest['beats']:,} beats at {longest['heart_rate_bpm']:.0f}/min"
             couplets = _counted(found["couplets"], "couplet")
             yield f"    {label}: {found['burden_percent']:.2f} % of beats, {couplets}, {runs}"
     if found := labels[FIBRILLATION]:

@@ -83,10 +83,14 @@ def _strips(average: BeatAverage) -> list[_Strip]:
         if (plain := plain & (average.group >= 0)).any():
             calm = np.convolve(plain, np.ones(9))[4:-4] * plain  # about a strip of beats
             strips.append(_Strip(title, peaks[_cleanest(average, np.flatnonzero(calm == calm.max()))]))
+    labelled = peaks[labels != "Q"] / average.fs
     for name, spans, ranks in (("pause", average.pauses, 1), ("unanalysed", average.unanalysed, 2)):
         longest = sorted(spans.tolist(), key=lambda span: span[0] - span[1])[:ranks]
         for (start, stop), rank in zip(longest, ("longest", "second longest"), strict=False):
-            centre = min((start + stop) / 2, start + _BOXES * small_box(average) / 3000)  # with its onset
+            # Show where the longest part without a labelled beat sets in.
+            edges = np.r_[start, labelled[(start < labelled) & (labelled < stop)], stop]
+            first, last = edges[np.diff(edges).argmax() :][:2]
+            centre = min((first + last) / 2, first + _BOXES * small_box(average) / 3000)
             title = f"{name.capitalize()}, the {rank}: {stop - start:,.1f} s"
             strips.append(_Strip(title, round(centre * average.fs), (start, stop, _COLORS[name])))
     if episodes := find_events(average, FIBRILLATION):
@@ -248,7 +252,7 @@ def _draw_header(figure: Figure, record: Record, average: BeatAverage, leads: li
     yours = ", but for those that were given" * (average.given_labels is not None)
     tall = " and 0.1 mV tall" * all(record.units[lead] == "mV" for lead in leads)
     note = f"The labels are the model's{yours}. Not for diagnosis. A small box is {small_box(average)} ms wide{tall}."
-    figure.text(0.012, 1 - 0.48 / height, _describe_rate(average), size=9)
+    figure.text(0.012, 1 - 0.48 / height, _describe_rate(average), size=8.5)
     figure.text(0.012, 1 - 0.66 / height, note, **_NOTE)
 
 

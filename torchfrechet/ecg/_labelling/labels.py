@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy.ndimage import binary_closing, maximum_filter1d, uniform_filter1d
+from scipy.ndimage import binary_closing, uniform_filter1d
 
 from .._aligned import AlignedBeats
 from .._beats import PAUSE, Located, Tracing
@@ -25,6 +25,7 @@ _REFRACTORY = 0.3  # s after a beat at an ordinary rate, in which the ventricles
 _ON_TIME = 0.12  # of the usual RR, by which a sinus interval may differ from it
 # Where the beats around one have on average this chance of being artefact, it is not believed to be ectopic.
 _TURMOIL, _AROUND = 0.04, 31
+_PLAIN = 0.01  # unless its own chance of being artefact is under this
 _ISLAND = 4  # beats: so few between two that are Q do not make a stretch that can be analysed
 _RUN_STEP = 1.1  # the least ratio of two intervals in a row with which an atrial run starts or ends
 _RUN_BREAK = 10  # beats called N without such a step, across which a run goes on
@@ -87,6 +88,7 @@ def decide(tracing: Tracing) -> Labelled:
         chances[tracing.paced] = np.eye(len(LABELS))[_N]
     # Artefact comes in bursts, and the network takes some of each burst for ectopic beats.
     turmoil = uniform_filter1d(chances[:, _Q], _AROUND, mode="constant") > _TURMOIL
+    turmoil &= chances[:, _Q] > _PLAIN
     false = _splits_an_interval(tracing.rr) & ~tracing.fibrillation & (shifted(chances.argmax(1), 1) != _V)
     false |= chances.argmax(1) == _Q
     # No beat is early in fibrillation, nor can one be called so after a false one.
@@ -167,15 +169,15 @@ def mean_classes(tracing: Tracing) -> np.ndarray:
 
 
 def told_intervals(tracing: Tracing, given_labels: np.ndarray | None = None) -> np.ndarray:
-    """The tracing's `rr`, with NaN also around each beat that the model calls Q and the user has not labelled."""
+    """The tracing's `rr`, with NaN also around each beat that the model doubts and the user has not labelled."""
     if tracing.chances is None:
         return tracing.rr
-    doubted = decide(tracing).labels == "Q"
+    doubted = np.isin(decide(tracing).reasons, ["artefact", "unanalysed"])
     if given_labels is not None:
         doubted[tracing.chosen[~np.isin(given_labels, ["", "Q"])]] = False
-    beside_pause = maximum_filter1d(tracing.rr > PAUSE, 2, origin=-1)
-    doubted |= binary_closing(doubted, np.ones(_ISLAND + 1)) & ~beside_pause
-    return np.where(doubted | np.r_[False, doubted[:-1]], np.nan, tracing.rr)
+    doubted |= binary_closing(doubted, np.ones(_ISLAND + 1))
+    # A quiet stretch is a pause even if the beats around it are false: it is then longer still.
+    return np.where((doubted | np.r_[False, doubted[:-1]]) & ~(tracing.rr > PAUSE), np.nan, tracing.rr)
 
 
 def find_labels(average: AlignedBeats, network: BeatNetwork | None = None) -> Labelled:

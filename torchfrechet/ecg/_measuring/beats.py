@@ -34,7 +34,7 @@ _MEMORY = 30  # beats over which the rate is averaged: repolarisation follows it
 _BAND = 0.1  # the width of a band of log RR. Across it, QT changes by about the uncertainty of a mark
 _FEWEST, _MOST = 25, 200  # beats in the mean of a band
 _ALIKE = 0.9  # the correlation from which two T waves have one shape, as for two QRS complexes
-_UNSURE = 0.025  # s: a T end that is less certain than this is no better than the QT that the warps give
+_UNSURE = 0.02  # s: a T end that is less certain than this is no better than the QT that the warps give
 
 
 def measure_beats(
