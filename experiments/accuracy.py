@@ -151,6 +151,22 @@ def misaligned(seeds: int = 5) -> None:
         print(f"| {name} | {len(torch.cat(rows)):,} | {torch.cat(rows).double().mean():.1%} |", flush=True)
 
 
+def smooth_solve() -> None:
+    """How far the mean with gradients lies from the plain call's, on three bumps that move independently."""
+    time, gaps, outside = torch.linspace(0, 1, 200), [], []
+    for seed in range(24):
+        torch.manual_seed(seed)
+        centres = torch.tensor([0.25, 0.5, 0.75]) + 0.04 * torch.randn(32, 3)
+        bumps = torch.exp(-(((time - centres[..., None]) / (0.02, 0.04)[seed % 2]) ** 2))
+        curves = torch.tensor([1.0, 0.6, 0.8]) @ bumps + (0.02, 0.05, 0.1)[seed % 3] * torch.randn(32, 200)
+        plain, smooth = frechet_mean(curves), frechet_mean(curves, differentiable=True).mean
+        lower, upper = plain.confidence_band()
+        gaps.append(float((smooth - plain.mean).abs().max() / plain.mean.max()))
+        outside.append(float(((smooth < lower) | (smooth > upper)).float().mean()))
+    for name, values in {"Largest gap over the peak": gaps, "Samples outside the band": outside}.items():
+        print(f"{name}: {np.median(values):.1%} at the median, {max(values):.1%} at most")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="leave out fdasrsf, which takes minutes")
@@ -172,6 +188,8 @@ def main() -> None:
     _landmarks.table()
     print("\n| Curves | How many | Marked as misaligned |\n|---|---|---|")
     misaligned()
+    print("\nThe differentiable mean beside the plain one")
+    smooth_solve()
 
 
 if __name__ == "__main__":

@@ -64,6 +64,14 @@ def test_gradients_hold_on_noisy_bumps_that_lie_far_apart(seed):
     assert_gradients_match_differences(lambda x: register(x[1:], x[0], differentiable=True), curves, change, step=1e-5)
 
 
+def test_narrow_bumps_that_need_steep_warps_have_the_same_mean_with_gradients():
+    torch.manual_seed(12)
+    centres = torch.tensor([0.25, 0.5, 0.75]) + 0.04 * torch.randn(32, 3)
+    bumps = torch.exp(-(((torch.linspace(0, 1, 200) - centres[..., None]) / 0.02) ** 2))
+    curves = torch.tensor([1.0, 0.6, 0.8]) @ bumps + 0.02 * torch.randn(32, 200)
+    assert (frechet_mean(curves, differentiable=True).mean - frechet_mean(curves).mean).abs().max() < 0.05
+
+
 def test_the_weights_get_gradients(real):
     weights = torch.rand(10).double() + 0.5
     assert_gradients_match_differences(

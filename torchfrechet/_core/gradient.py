@@ -32,6 +32,10 @@ BLUR = 0.28
 SHIFT_VARIANCE = 300.0
 """The prior variance of a shift on that way, which leaves it free."""
 
+BEND_VARIANCE = 4.0
+"""That of the smoothest bend. A stiffer prior pulls steep warps out of the basin that their paths found, and under a
+much looser one noisy curves come to no rest."""
+
 LIMIT = 200
 """The most iterations towards the fixed point, and again in the backward pass."""
 
@@ -56,7 +60,7 @@ def solve_smoothly(objective: Objective, limit: int, *, progress: Progress) -> S
     basis, kinds = objective.basis, objective.basis.kinds
     with torch.no_grad():
         fits, prior = objective.start()
-    variances = kinds.is_end + kinds.is_bend / kinds.rank + 1e-4 * kinds.is_gain
+    variances = kinds.is_end + BEND_VARIANCE * kinds.is_bend / kinds.rank + 1e-4 * kinds.is_gain
     variances[: min(basis.straight, 1)] = SHIFT_VARIANCE
     width = max(BLUR * len(basis.grid) / max(basis.size, 12), 1.0)
     blurred = objective.blurred(width).with_blurred_mask(width)
