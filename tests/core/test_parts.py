@@ -118,7 +118,7 @@ def test_the_noise_has_the_spectrum_of_an_autoregression_and_the_levels_of_its_c
 
     noise.learn_levels(chunks, sums, found)
     quiet, loud = chunks[0].fits.levels.view(-1, 2).mean(0).tolist()
-    pooled = [level + noise.LEAST_POOLING * (1 - level) for level in (0.5, 2)]  # of their geometric mean
+    pooled = [level + noise.POOLING * (1 - level) for level in (0.5, 2)]  # of their geometric mean
     assert [quiet, loud] == pytest.approx(pooled, rel=0.05)
 
 

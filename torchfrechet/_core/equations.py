@@ -19,12 +19,6 @@ from .spectra import derivative
 GAIN_PRECISION = 4.0
 """A channel's gain is 1 ± 0.5 beforehand, so that fading out is no way to fit."""
 
-LEAST_GAIN = 0.3
-"""A curve's slope is its gain times the template's, but the gain of a misaligned curve is too low to divide by."""
-
-SEEN_ENOUGH = 1.5
-"""Scattered gaps are bridged, so a node counts for less only if the fullest node is this many times as full."""
-
 
 class Equations(NamedTuple):
     information: Tensor  # (batch, p + q, p + q): Gauss-Newton's Hessian
@@ -70,7 +64,7 @@ class Design(ABC):
     def equations(self, chunk: Chunk) -> Equations:
         """The equations of a chunk whose values are the Fourier coefficients of its residuals."""
         basis, fits, spread = self._basis, chunk.fits, chunk.groups.spread
-        gains = fits.gains.clamp(min=LEAST_GAIN)
+        gains = fits.gains.clamp(min=0)  # an inverted curve has no slope to follow
         weighted = basis.spectra.restore(chunk.values * spread(self._precision)) * spread(self._inverse_std)
         weighted = unbridged(chunk, weighted, basis) / fits.levels
         on_rows = basis.to_nodes(spread(self._rows) * weighted.unsqueeze(2))
@@ -115,7 +109,7 @@ class SharedDesign(Design):
             shares = seen.mean(-1, keepdim=True)
             weights = weights * shares / shares.amax(1, keepdim=True)
             seen = seen.amax(1, keepdim=True)
-        visible = (SEEN_ENOUGH * seen / seen.amax(-1, keepdim=True)).clamp(max=1).sqrt()
+        visible = (seen / seen.amax(-1, keepdim=True)).sqrt()
         # How the warp's amplitudes move the template's. The gain's amplitudes are the template's own
         to_template, p = basis.delays(chunk.shifts, visible.select(1, 0)) @ basis.onto, basis.size
 

@@ -28,11 +28,8 @@ WHITE_SHARE = 0.02
 DEEPEST_DIP = 0.35
 """A group's noise at one frequency is at least this share of its noise at any higher one."""
 
-POOLED_SAMPLES = 8
-"""A curve's noise level is pooled with its group's, as if that had been measured on so many samples."""
-
-LEAST_POOLING = 1 / 6
-"""The group's level has at least this share, so that no curve can take over the template by fitting it exactly."""
+POOLING = 1 / 6
+"""A curve's level is pooled with its group's by this share, so that none can take over the template by fitting it."""
 
 MEAN_NOISE = 6.0
 """Detail stays in a mean where its local energy is over this many times the mean's noise, plus `CURVE_NOISE`."""
@@ -133,9 +130,8 @@ def learn_levels(chunks: list[Chunk], sums: Sums, noise: Noise) -> None:
         for chunk, power, count in zip(chunks, noise.powers, counts, strict=True)
     ]
     usual = sums.mean("level", map(torch.mul, logs, counts)) / (_share_seen(sums) * length)
-    for chunk, log, count in zip(chunks, logs, counts, strict=True):
-        own_share = (count / (count + POOLED_SAMPLES)).clamp(max=1 - LEAST_POOLING)
-        chunk.fits = chunk.fits._replace(levels=1 + own_share * (log - chunk.groups.spread(usual)).expm1())
+    for chunk, log in zip(chunks, logs, strict=True):
+        chunk.fits = chunk.fits._replace(levels=(1 - POOLING) * (log - chunk.groups.spread(usual)).exp() + POOLING)
 
 
 def denoise_mean(means: Tensor, power: Tensor, variance: Tensor, concentration: Tensor, spectra: Spectra) -> Tensor:

@@ -14,29 +14,20 @@ LEAST_POOLING = 0.02
 SCATTER_DISCOUNT = 1.0
 """The scatter of n curves is discounted by this over √n, since noise alone makes it too large in some direction."""
 
-USUAL_DECAY = 1.5
-"""Before any evidence, the variances of the bends fall with this power of their rank."""
-
 USUAL_ENDS = -9.0
 """Before any evidence, the logarithm of the variance of a shift or a stretch: most curves' ends stay in place."""
 
 USUAL_WEIGHT = 0.2
-"""Those two beliefs count as much as this share of one well-determined mode of one curve."""
+"""That belief, and a variance of 1 for all other modes, count as much as this share of one well-determined mode."""
 
 MOST_WARP_VARIANCE = 1e3
-"""The largest variance of a warp's mode."""
+"""The largest variance of a warp's mode. Without it, one that the data leave open could grow until it overflows."""
 
 MOST_GAIN_VARIANCE = 1.0
 """The largest variance of a gain's mode. Steps use the template's slope, which a larger gain would belie."""
 
-MOST_CHANGE = 20.0
-"""The factor by which one update may change a stationary variance."""
-
 BARRIER_WEIGHT = 40.0
 """The weight of a penalty on v′⁸, per unit of misfit. It keeps the slopes of unlike curves within about 1/5 and 5."""
-
-MOST_MISFIT = 0.25
-"""A greater misfit raises that barrier no further."""
 
 
 class Evidence(NamedTuple):
@@ -72,7 +63,7 @@ class Kinds:
         place = self.rank.log() / 2
         bends = self.is_bend * torch.stack([torch.ones_like(place), place, (2 * self.rank / p).square()])
         self.features = torch.stack([self.is_end, *bends, self.is_gain, self.is_gain * place])
-        self.usual = USUAL_ENDS * self.is_end - 2 * USUAL_DECAY * self.is_bend * place
+        self.usual = USUAL_ENDS * self.is_end
         self.usual_weight = torch.full_like(self.features[:, 0], USUAL_WEIGHT).diag_embed()
         self.most = MOST_WARP_VARIANCE * self.is_warp + MOST_GAIN_VARIANCE * self.is_gain
         # Were gains and warps related, a warp that explains a change of height would come free with that change
@@ -85,7 +76,7 @@ def slope_barrier(strains: Tensor, amplitudes: Tensor, misfit: Tensor) -> tuple[
     It is lightest for curves that fit well, since their steep warps are real.
     """
     strain = amplitudes @ strains
-    weighted_sixth = (strain.square() + 1e-4).pow(3) * (8 * BARRIER_WEIGHT * misfit.clamp(max=MOST_MISFIT))[:, None]
+    weighted_sixth = (strain.square() + 1e-4).pow(3) * (8 * BARRIER_WEIGHT * misfit)[:, None]
     return (weighted_sixth * strain) @ strains.T, (7 * weighted_sixth[:, None] * strains) @ strains.T
 
 
@@ -104,8 +95,7 @@ def learn_stationary(kinds: Kinds, evidence: Evidence) -> Tensor:
     information = (features * weights[:, None]) @ features.T
     information = torch.addcmul(information, evidence.concentration[:, None, None], kinds.usual_weight)
     coefficients = torch.linalg.solve_ex(information, targets @ features.T).result
-    learnt = torch.addmm(usual, coefficients, features).clamp(-20, 10).exp()
-    return learnt.clamp(variances / MOST_CHANGE, variances * MOST_CHANGE).minimum(kinds.most)
+    return torch.addmm(usual, coefficients, features).clamp(-20, 10).exp().minimum(kinds.most)
 
 
 def learn_covariance(kinds: Kinds, evidence: Evidence) -> Tensor:

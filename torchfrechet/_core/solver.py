@@ -15,12 +15,9 @@ from .step import Damping, invert, product, trusted_share
 
 Progress = Callable[[float], None]
 
-LEAST_CHI2 = 0.03
-"""A step of this χ², a sixth of a standard error, is too short to go on for even if the data determine nothing."""
-
 LEAST_GAIN_PER_SAMPLE = 5e-4
-"""Nor is a step worth another if it gains less than this share of the residuals' χ². Where there are very many samples,
-as in channels that share their noise, the standard errors are smaller than the model is true."""
+"""A group has also settled once a step gains less than this share of the residuals' χ². Where there are very many
+samples, as in channels that share their noise, the standard errors are smaller than the model is true."""
 
 
 class State(NamedTuple):
@@ -154,5 +151,5 @@ def _is_moving(objective: Objective, before: Fits, after: Fits, report: Report) 
     p, samples = objective.basis.size, after.gains.shape[1] * len(objective.basis.grid)
     chi_square = objective.groups.mean(report.chi_square) + objective.unrest(before, after)
     left_to_prior = (report.evidence.posterior * report.precision)[:, :p].sum((1, 2))
-    allowance = torch.rsub(left_to_prior, objective.tolerance * p + LEAST_CHI2, alpha=objective.tolerance)
+    allowance = torch.rsub(left_to_prior, objective.tolerance * p, alpha=objective.tolerance)
     return ~(chi_square <= allowance.clamp(min=LEAST_GAIN_PER_SAMPLE * samples))
