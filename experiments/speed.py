@@ -1,6 +1,6 @@
 """Speed and memory as ratios, from runs taken in turn. Needs the `bench` extra and a quiet Linux machine.
 
-python experiments/speed.py [training] [warp] [mean] [device] [scaling] [growth] [startup] [--device cuda]
+python experiments/speed.py [training] [warp] [mean] [pairs] [device] [scaling] [growth] [startup] [--device cuda]
 
 `--device` is where `training` and `mean` run our code and the small network. Soft-DTW's sweep and DTW run on the CPU.
 """
@@ -18,6 +18,7 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -36,6 +37,7 @@ from torchfrechet import (
     FrechetNorm,
     RandomWarp,
     RegistrationLoss,
+    Warp,
     frechet_mean,
     pairwise_distances,
     register,
@@ -138,6 +140,7 @@ def mean(where: torch.device) -> None:
     cases = [truth for _, truth in problems()]
     methods = {
         "ours": lambda curves: frechet_mean(torch.from_numpy(curves).to(where)).mean.cpu().numpy(),
+        "ours in float32": lambda curves: frechet_mean(torch.from_numpy(curves).float().to(where)).mean.cpu().numpy(),
         "DBA": dba,
         "soft-DTW": partial(soft_dtw, gamma=1),
     }
@@ -208,19 +211,40 @@ def training(where: torch.device) -> None:
     torch.set_num_threads(threads)
 
 
-def _count_torch_path(warp: DiffeomorphicWarp | None) -> list[tuple[int, int]]:
-    os.environ["NUMBA_DISABLE_JIT"] = "1"  # in a process of its own, which has yet to load numba
-    cases = [truth.curves.float() for _, truth in problems()]
-    frechet_mean(cases[0], warp=warp)
-    return [count_operations(partial(frechet_mean, curves, warp=warp)) for curves in cases]
+def pairs() -> None:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    print("| `register` at 256 samples | DTW's paths, ms | Ours, ms | Ours over theirs |\n" + "|---" * 4 + "|")
+    for count in (1, 64):
+        runs = []
+        for seed in range(9):
+            templates = draw("two bumps", "mild", seed, max(count, 2), 256).curves[:count]
+            curves = RandomWarp(0.04)(templates) + 0.05 * templates.std() * torch.randn_like(templates)
+            rows = list(zip(curves.numpy(), templates.numpy(), strict=True))
+            ours = partial(register, curves.float(), templates.float())
+            runs.append(in_turn(ours, lambda rows=rows: [dtw.warping_path_fast(*row) for row in rows], 3, 1))
+        ratio, theirs = map(statistics.median, zip(*runs, strict=True))
+        print(f"| {count} | {1e3 * theirs:.2f} | {1e3 * ratio * theirs:.0f} | {ratio:.1f} |", flush=True)
+    torch.set_num_threads(threads)
 
 
 def device() -> None:
-    print("| Mean of 72 × 256 on the torch path | Operations | Reads by the host |\n" + "|---" * 3 + "|")
-    for warp in (None, DiffeomorphicWarp(12, integrator="rk4", stretch_ends=True)):
-        counts = np.array(apart(_count_torch_path, warp)).T
-        cells = [f"{np.median(row):,.0f} ({row.min():,} to {row.max():,})" for row in counts]
-        print(f"| {warp or 'default'} |", " | ".join(cells), "|", flush=True)
+    curves = draw("normal beat", "strong", 0, 64, 256).curves.float()
+    loss, norm = RegistrationLoss(timing=1.0), FrechetNorm(1, 256)
+    jobs = {
+        "`RegistrationLoss`": _step(partial(loss, target=curves.flip(0)), curves),
+        "`FrechetNorm`": _step(norm, curves),
+    }
+    for count in (1, 4, 16):
+        jobs[f"`frechet_mean`, {count} group(s)"] = partial(frechet_mean, curves, groups=torch.arange(64) % count)
+    print("| 64 × 256 | Operators on a CPU | On any other device | Reads by the host |\n" + "|---" * 4 + "|")
+    for name, work in jobs.items():
+        work()
+        on_cpu, _ = count_operations(work)
+        with mock.patch.object(Warp, "uses_kernels", return_value=False):
+            work()
+            elsewhere, reads = count_operations(work)
+        print(f"| {name} | {on_cpu:,} | {elsewhere:,} | {reads} |", flush=True)
 
 
 def peak() -> float:
@@ -257,8 +281,11 @@ def scaling() -> None:
 def _job(name: str, channels: int, length: int) -> Callable[[], object]:
     """On eight warped, noisy copies of smooth noise, whose waves are as many samples wide at any length."""
     torch.manual_seed(0)
-    template = torch.from_numpy(gaussian_filter1d(torch.randn(channels, length), 6))
-    curves = RandomWarp(0.02)(template.expand(8, -1, -1)) + 0.02 * torch.randn(8, channels, length)
+    sources = 4 if name == "shared noise" else channels
+    template = torch.from_numpy(gaussian_filter1d(torch.randn(sources, length), 6))
+    curves = RandomWarp(0.02)(template.expand(8, -1, -1)) + 0.02 * torch.randn(8, sources, length)
+    if name == "shared noise":
+        return partial(frechet_mean, torch.randn(channels, sources) @ curves)
     if name == "register":
         return partial(register, curves, template)
     return lambda: frechet_mean(curves.clone().requires_grad_(), differentiable=True).mean.square().sum().backward()
@@ -276,6 +303,7 @@ def growth() -> None:
     cases = [
         ("register", (64, 400), (640, 400)),
         ("register", (1, 600), (1, 6000)),
+        ("shared noise", (32, 400), (320, 400)),
         ("gradient", (16, 200), (160, 200)),
     ]
     for name, small, large in cases:
@@ -310,7 +338,7 @@ def startup() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (training, warp, mean, device, scaling, growth, startup)}
+    parts = {part.__name__: part for part in (training, warp, mean, pairs, device, scaling, growth, startup)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--device", type=torch.device, default="cpu")

@@ -19,6 +19,8 @@ from ._fast import flow_is_compiled as flow_is_compiled
 from ._field import check_solvable as check_solvable
 from ._field import evaluate as evaluate
 from ._field import evaluate_slope as evaluate_slope
+from ._field import field_pieces as field_pieces
+from ._field import locate as locate
 from ._sampling import Sampling as Sampling
 from ._sampling import fill_gaps as fill_gaps
 from ._sampling import hold as hold
