@@ -25,6 +25,18 @@ def test_early_beats_tall_t_waves_and_noise_neither_add_nor_hide_beats(synthetic
     assert_finds(synthetic.record(**options))
 
 
+@pytest.mark.parametrize("apart", [0.04, 0.08, 0.11])
+def test_a_qrs_whose_r_and_s_are_of_a_size_keeps_one_peak_and_one_group(apart):
+    rng, time = np.random.default_rng(0), np.arange(40 * 250) / 250
+    signal = 0.01 * rng.standard_normal(len(time))
+    for beat in np.arange(0.6, 39, 0.84):
+        for height, centre, width in (rng.normal(1, 0.06), 0, 0.015), (-1, apart, 0.015), (0.3, 0.36, 0.05):
+            signal += height * np.exp(-0.5 * ((time - beat - centre) / width) ** 2)
+    average = ecg.average_beats(signal, 250)
+    assert len(average.means) == 1 and set(average.labels) == {"N"}
+    np.testing.assert_allclose(np.diff(average.peaks) / 250, 0.84, atol=0.009)
+
+
 @pytest.mark.parametrize("factor", [-1, 1e-9, -1e9])
 def test_peaks_do_not_depend_on_polarity_units_or_offset(factor):
     signal = ecg.demo_record().signal[0, :30_000]

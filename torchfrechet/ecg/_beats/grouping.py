@@ -82,7 +82,7 @@ def split_by_label(group: np.ndarray, labels: np.ndarray, earlier: np.ndarray | 
 
 
 def main_sources(group: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """`(groups,)`: for each group of `group`, the group of `other` that holds most of its be; -1 for none."""
+    """`(groups,)`: for each group of `group`, the group of `other` that holds most of its beats; -1 for none."""
     held = (other[(group == number) & (other >= 0)] for number in range(group.max() + 1))
     return np.array([np.bincount(beats).argmax() if len(beats) else -1 for beats in held], int)
 

@@ -10,7 +10,9 @@ RATE = 250  # Hz at which shapes are compared, whatever the record's rate
 
 _BAND = (1.0, 30.0)  # Hz
 _HALF = 25  # samples of QRS on either side of the peak: 100 ms
-_REACH = 15  # samples by which a beat may be moved to match: 60 ms
+_REACH = 30  # samples by which a beat may be moved to match: 120 ms, from the R to the S of a wide QRS
+_FAR = np.abs(np.arange(-_REACH, _REACH + 1)) > 15  # the lags over 60 ms, at which a noisy beat may match by chance
+_CLOSE = 0.95  # the correlation that is believed even there
 _QRS = slice(_REACH, _REACH + 2 * _HALF + 1)
 _SLIDES = np.arange(2 * (_HALF + _REACH) + 1)[:, None] + np.arange(2 * _REACH, -1, -1)
 _CHUNK = 3000  # beats that are matched at once. As many are sampled from a long record to weigh its leads
@@ -39,9 +41,10 @@ class Shapes:
             products = self.shapes[rows].reshape(len(rows), -1) @ slider
             norms = self.norms[rows] if powers.all() else _norms(self.shapes[rows] * (powers > 0)[:, None])
             scores = divide(products, norms * np.sqrt(self.seen[rows] @ powers)[:, None])
-            best = scores.argmax(1).clip(1, 2 * _REACH - 1)
+            believed = np.where(_FAR & (scores < _CLOSE), -1, scores)
+            best = believed.argmax(1).clip(1, 2 * _REACH - 1)
             around = scores[np.arange(len(rows)), best + np.array([[-1], [0], [1]])]
-            found.append((scores.max(1), best - _REACH + vertex(*around).clip(-1, 1)))
+            found.append((believed.max(1), best - _REACH + vertex(*around).clip(-1, 1)))
         scores, lags = np.concatenate(found, axis=1, dtype=np.float32)
         return scores, lags
 
