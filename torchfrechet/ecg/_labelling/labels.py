@@ -34,6 +34,7 @@ _MOSTLY = 0.25  # the mean chance of being S, over the beats around one, that ma
 _TWO_TO_ONE = 0.5  # s between beats, at the most, when every second flutter wave is conducted
 _LEANING = 0.8  # log odds in favour of fibrillation, which the networks are slow to see in a new patient
 _VOTE = 0.5  # the power of its shape's odds of being ventricular, by which a beat's own odds are multiplied
+_IN_A_RUN = 2.0  # beside a beat that is surely ventricular, a beat's own odds grow by so many times themselves
 _SUSPECT = 0.1  # the chance of being ventricular from which a beat stays out of a mean of other beats
 
 
@@ -83,7 +84,7 @@ def _keeps_time(rr: np.ndarray) -> bool:
 def decide(tracing: Tracing) -> Labelled:
     """The label of every beat of a tracing that has been judged: the most probable one that the rhythm allows."""
     assert tracing.chances is not None
-    chances = _with_shape_votes(tracing)
+    chances = _with_votes(tracing)
     if tracing.paced is not None:
         chances[tracing.paced] = np.eye(len(LABELS))[_N]
     # Artefact comes in bursts, and the network takes some of each burst for ectopic beats.
@@ -125,13 +126,14 @@ def _gradual_rows(early: np.ndarray, rr: np.ndarray, chances: np.ndarray) -> np.
     return gradual
 
 
-def _with_shape_votes(tracing: Tracing) -> np.ndarray:
-    """A copy of the chances, in which a beat is likelier to be ventricular if most beats of its shape are."""
+def _with_votes(tracing: Tracing) -> np.ndarray:
+    """A copy of the chances, in which each beat's of being ventricular leans towards its shape's and its neighbours'."""
     assert tracing.chances is not None
-    chances = tracing.chances.copy()
+    chances, own = tracing.chances.copy(), tracing.chances[:, _V]
+    chances[:, _V] *= 1 + _IN_A_RUN * np.maximum(np.r_[0, own[:-1]], np.r_[own[1:], 0])
     if tracing.shapes is not None:
         places = tracing.shapes + 1
-        shares = (np.bincount(places, chances[:, _V]) / np.bincount(places).clip(1)).clip(0.5, 0.97)
+        shares = (np.bincount(places, own) / np.bincount(places).clip(1)).clip(0.03, 0.97)
         chances[:, _V] *= np.where(places > 0, (shares / (1 - shares))[places] ** _VOTE, 1)
     return chances
 
