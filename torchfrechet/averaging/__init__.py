@@ -6,6 +6,9 @@ from ._api import frechet_mean, procrustes_mean, register
 from ._default import place_on as place_on
 from ._finish import finish as finish
 from ._input import make_problem as make_problem
+from ._outliers import find_wild as find_wild
+from ._outliers import warn_of_wild as warn_of_wild
+from ._outliers import wild_curves as wild_curves
 from ._problem import Problem as Problem
 from ._problem import Solution as Solution
 from ._processes import agree as agree
@@ -18,9 +21,6 @@ from ._running import RunningMean
 from ._stream import Stream as Stream
 from ._stream import bridged as bridged
 from ._stream import empty_summary as empty_summary
-from ._wild import find_wild as find_wild
-from ._wild import warn_of_wild as warn_of_wild
-from ._wild import wild_curves as wild_curves
 
 __all__ = [
     "Alignment",

@@ -15,11 +15,10 @@ from .._input import TRANSPOSE, Curves, bridged, looks_transposed, without_idle_
 from ..smoothing import fourier_smooth, wavelet_smooth
 from ..warps import DiffeomorphicWarp, SplineWarp, Warp, check_warp
 from ._default import Options, solve_means, solve_templates
-from ._descent import descend
 from ._finish import finish, place, warn_unless_converged
 from ._input import Labels, make_problem
+from ._paper import alternate, descend
 from ._problem import Problem, Solution, part_of
-from ._procrustes import alternate
 from ._result import Alignment
 from ._time import resample
 

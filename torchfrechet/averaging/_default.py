@@ -25,8 +25,8 @@ from .._core import (
 )
 from .._curves import ALL, CurveSet, Rows
 from ..warps import SplineWarp, Warp, needs_autograd
+from ._outliers import reweight
 from ._problem import Problem, Solution, part_of
-from ._robust import reweight
 
 STILL_ENDS = 0.002
 """Ends that move by less than this share of the window, and by under half a sample, are put back."""

@@ -10,9 +10,9 @@ from .._core import Singletons, power_of, ratio
 from .._curves import CurveSet
 from ..warps import Warp, interpolate
 from ._misaligned import find_lost, find_misaligned
+from ._outliers import reweight
 from ._problem import Problem, Solution
 from ._result import Alignment, AlignmentWarning, ConvergenceWarning
-from ._robust import reweight
 from ._sparse import mend_sparse
 
 LEAST_GAIN = 0.1

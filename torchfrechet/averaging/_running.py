@@ -11,6 +11,7 @@ from .._input import Curves
 from ..warps import SplineWarp, Warp, check_warp
 from ._default import place_on
 from ._input import make_problem
+from ._outliers import find_wild
 from ._processes import check_none_has_joined
 from ._stream import (
     MODEL,
@@ -23,7 +24,6 @@ from ._stream import (
     moved,
     one_group,
 )
-from ._wild import find_wild
 
 MODEL_SUMS = (
     "concentration",

@@ -127,7 +127,7 @@ def _gradual_rows(early: np.ndarray, rr: np.ndarray, chances: np.ndarray) -> np.
 
 
 def _with_votes(tracing: Tracing) -> np.ndarray:
-    """A copy of the chances, in which each beat's of being ventricular leans towards its shape's and its neighbours'."""
+    """A copy of the chances, in which that of being ventricular leans towards the shape's and the neighbours'."""
     assert tracing.chances is not None
     chances, own = tracing.chances.copy(), tracing.chances[:, _V]
     chances[:, _V] *= 1 + _IN_A_RUN * np.maximum(np.r_[0, own[:-1]], np.r_[own[1:], 0])

@@ -1,14 +1,15 @@
-"""The Procrustes mean: align each curve to the template, average, and repeat."""
+"""The two estimators that the paper compares: its own descent on the criterion M, and the Procrustes mean."""
 
 import torch
 from torch import Tensor
 
 from .._core import Progress, ratio
-from ..warps import warp_curves
+from ..optim import AdaptiveDescent
+from ..warps import sample_positions, warp_curves
 from ._problem import Problem, Solution
 
 TOLERANCE = 5e-3
-"""It stops when a round lowers the criterion by less than this fraction. Later rounds only squeeze noise away."""
+"""Procrustes stops when a round lowers the criterion by less than this share. Later rounds only squeeze noise away."""
 
 STEPS, DAMPING, LONGEST_STEP = 6, 0.1, 0.05
 """Steps in a round; their ridge, as a share of the mean curvature; and the most that one may change a θ by."""
@@ -17,8 +18,39 @@ STEEPEST = 5.0
 """A field steeper than this is scaled down. Nothing else keeps the warps from collapsing."""
 
 
+def descend(problem: Problem, max_iterations: int, progress: Progress) -> Solution:
+    """The paper's estimator for one group: `AdaptiveDescent` on M."""
+    with torch.inference_mode(False):
+        # Clones, because autograd refuses tensors that were made in inference mode
+        curves, weights = problem.curves.clone(), problem.groups.weights.clone()
+        unit = float(curves.abs().max())  # the iterates do not depend on it, but squares could overflow
+        curves /= unit
+        theta = problem.zero_theta().requires_grad_()
+        optimizer = AdaptiveDescent([theta])
+
+        def closure() -> Tensor:
+            optimizer.zero_grad()
+            positions = sample_positions(problem.warp, problem.length, weights @ theta - theta)
+            aligned, share = problem.warp.read(curves, positions), weights[:, None, None]
+            if problem.mask is not None:
+                share = share * problem.warp.sampling.read_mask(problem.mask, positions)
+            mean = ratio((share * aligned).sum(0), share.sum(0))
+            loss = (share * (aligned - mean) ** 2).mean() / share.mean()
+            loss.backward()
+            return loss
+
+        for _ in range(max_iterations):
+            optimizer.step(closure)
+            if optimizer.stop_reason is not None:
+                break
+            progress(1 - 0.99 ** len(optimizer.history))  # the count is unknown, and typically some hundreds
+    history = [loss * unit**2 for loss in optimizer.history]
+    reason = optimizer.stop_reason or "iteration limit"
+    return Solution((theta - weights @ theta).detach(), history, len(history) - 1, reason, optimizer.converged)
+
+
 def alternate(problem: Problem, max_iterations: int, progress: Progress) -> Solution:
-    """Solve a problem of one group."""
+    """The Procrustes mean of one group: align each curve to the template, average, and repeat."""
     problem.warp.modes(problem.curves)  # refuses a family whose equations would not fit in memory
     unit = float(problem.curves.abs().max())  # squares of the caller's units could overflow
     problem = aligned = problem.with_values(problem.curves / unit)
