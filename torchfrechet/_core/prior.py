@@ -29,6 +29,9 @@ MOST_GAIN_VARIANCE = 1.0
 BARRIER_WEIGHT = 40.0
 """The weight of a penalty on v′⁸, per unit of misfit. It keeps the slopes of unlike curves within about 1/5 and 5."""
 
+MOST_MISFIT = 0.25
+"""A greater misfit raises that barrier no further, or curves that differ in content could not follow a steep warp."""
+
 
 class Evidence(NamedTuple):
     """What a group's curves say about the prior. The matrices are `(groups, p + q, p + q)`."""
@@ -76,7 +79,7 @@ def slope_barrier(strains: Tensor, amplitudes: Tensor, misfit: Tensor) -> tuple[
     It is lightest for curves that fit well, since their steep warps are real.
     """
     strain = amplitudes @ strains
-    weighted_sixth = (strain.square() + 1e-4).pow(3) * (8 * BARRIER_WEIGHT * misfit)[:, None]
+    weighted_sixth = (strain.square() + 1e-4).pow(3) * (8 * BARRIER_WEIGHT * misfit.clamp(max=MOST_MISFIT))[:, None]
     return (weighted_sixth * strain) @ strains.T, (7 * weighted_sixth[:, None] * strains) @ strains.T
 
 
