@@ -186,14 +186,17 @@ def test_the_barriers_gradient_and_hessian_are_those_of_the_eighth_power_of_the_
     assert (hessian[0] - torch.autograd.functional.hessian(penalty, amplitudes)).norm() < 1e-3 * hessian.norm()
 
 
-@given(seed=st.integers(0, 999), size=st.integers(1, 12))
-def test_a_matrix_is_inverted_whatever_the_scale_of_its_rows_and_an_indefinite_one_is_reported(seed, size):
+@pytest.mark.parametrize("compiled", [False, True])
+@given(seed=st.integers(0, 999), size=st.integers(1, 12), count=st.integers(7, 150))
+def test_a_matrix_is_inverted_whatever_the_scale_of_its_rows_and_a_bad_one_is_reported(compiled, seed, size, count):
     torch.manual_seed(seed)
-    root, scales = torch.randn(size, 3 * size + 5).double(), (3 * torch.randn(size, 1)).exp().double()
-    matrix = root @ root.T
-    inverses, failures = step.invert(torch.stack([matrix, -matrix]) * scales * scales.T)
-    torch.testing.assert_close(inverses[0] * scales * scales.T, matrix.inverse(), atol=1e-4, rtol=1e-3)
-    assert failures.bool().tolist() == [False, True]
+    roots, scales = torch.randn(count, size, 3 * size + 5).double(), (3 * torch.randn(size, 1)).exp().double()
+    matrices = roots @ roots.mT
+    matrices[0] *= -1
+    matrices[1, -1, -1] = torch.nan
+    inverses, failures = step.invert(matrices * scales * scales.T, compiled=compiled)
+    torch.testing.assert_close(inverses[2:] * scales * scales.T, matrices[2:].inverse(), atol=1e-4, rtol=1e-3)
+    assert failures.nonzero()[:, 0].tolist() == [0, 1]
 
 
 def test_a_step_is_cut_to_the_trust_radius_only_if_it_exceeds_it():

@@ -83,7 +83,7 @@ def test_a_database_run_writes_the_same_table(repeat, table):
     assert list(new.items())[:5] == list((old | {"source": str(Path(old["source"]).resolve())}).items())
 
 
-@pytest.mark.filterwarnings("ignore:using the checkpoint's 86 beats")
+@pytest.mark.filterwarnings("ignore:using the checkpoint's 8[36] beats")  # a release may group a beat otherwise
 @pytest.mark.parametrize("name", ["forecaster", "study"])
 def test_a_checkpoint_of_the_second_release_scores_as_it_did(name, released_0_2, run, assert_same_metrics):
     runpy.run_path(str(released_0_2.with_name("observing.py")))["write_beat_endings"]()

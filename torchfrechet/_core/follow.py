@@ -141,6 +141,7 @@ def _fit(basis: Basis, times: Tensor, moves: Tensor, information: Tensor) -> Ten
         halfway, moves = (ratio(one, information) for one in sums)
     velocities = basis.velocities(halfway)
     weighted = velocities * information.unsqueeze(1)
-    covariance, _ = invert(weighted @ velocities.mT + variances.reciprocal().diag_embed())
+    hessian = weighted @ velocities.mT + variances.reciprocal().diag_embed()
+    covariance, _ = invert(hessian, compiled=basis.warp.uses_kernels(hessian))
     amplitudes = product(covariance, (weighted * moves.unsqueeze(1)).sum(2))
     return pad(amplitudes, (0, len(basis.moves) - basis.size))

@@ -134,7 +134,8 @@ def _step(
     equations = model.design.equations(chunk)
     barrier_gradient, barrier_hessian = slope_barrier(basis.strains, amplitudes, chunk.groups.spread(model.misfit))
     downhill = equations.downhill - barrier_gradient - product(precision, amplitudes)
-    covariance, failure = invert(equations.information + barrier_hessian + precision)
+    hessian = equations.information + barrier_hessian + precision
+    covariance, failure = invert(hessian, compiled=basis.warp.uses_kernels(hessian))
     full = product(covariance, downhill)
 
     share = trusted_share(full, basis.moves)

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._curves import ALL, Rows
+from ..warps import Floats, kernel, launch, needs_autograd
 from .caching import cached
 
 TRUST_RADIUS = 0.03
@@ -23,6 +25,9 @@ RECOVERY = 1.1
 RIDGE = 3.6e-6
 """The share by which a matrix's diagonal is raised before it is factorised: thirty times float32's rounding. float64
 has the same, so that both take the same steps."""
+
+SIDE_BY_SIDE = 64
+"""How many matrices the kernel factorises at once."""
 
 
 class Damping(NamedTuple):
@@ -60,12 +65,59 @@ def product(matrices: Tensor, vectors: Tensor) -> Tensor:
     return vectors @ matrices[0] if matrices.shape[0] == 1 else (matrices * vectors.unsqueeze(2)).sum(1)
 
 
-def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses of positive semi-definite matrices, and for each a number that is 0 unless that failed."""
+def invert(matrices: Tensor, *, compiled: bool = False) -> tuple[Tensor, Tensor]:
+    """The inverses of positive semi-definite matrices, and for each a number that is 0 unless that failed.
+
+    LAPACK takes a batch one matrix at a time. So many small ones go to a kernel instead, if it may be `compiled`.
+    """
     eye, ridge, floor = _regularizers(matrices, matrices.shape[-1])
-    root, failure = torch.linalg.cholesky_ex(torch.addcmul(floor, matrices, ridge))
-    inverse_root = torch.linalg.solve_triangular(root, eye, upper=False)
+    matrices = torch.addcmul(floor, matrices, ridge)
+    if compiled and 2 * len(matrices) >= len(eye) and not needs_autograd(matrices):
+        inverse_root, failure = matrices.new_zeros(matrices.shape), matrices.new_zeros(len(matrices))
+        launch(_inverse_roots, matrices.numel(), matrices, inverse_root, failure)
+    else:
+        root, failure = torch.linalg.cholesky_ex(matrices)
+        inverse_root = torch.linalg.solve_triangular(root, eye, upper=False)
     return inverse_root.mT @ inverse_root, failure
+
+
+@kernel(fastmath=False)
+def _inverse_roots(first: int, stop: int, matrices: Floats, roots: Floats, failures: Floats) -> None:
+    """The inverse of each matrix's Cholesky factor. The innermost loops run across matrices, and become vector code."""
+    size, real = matrices.shape[1], matrices.dtype.type
+    lower, sums = np.empty((size, size, SIDE_BY_SIDE), matrices.dtype), np.empty(SIDE_BY_SIDE, matrices.dtype)
+    for start in range(first, stop, SIDE_BY_SIDE):
+        count = min(SIDE_BY_SIDE, stop - start)
+        for m in range(count):
+            for i in range(size):
+                for j in range(i + 1):
+                    lower[i, j, m] = matrices[start + m, i, j]
+        for i in range(size):  # the factor, with the inverses of its diagonal
+            for j in range(i + 1):
+                for m in range(count):
+                    sums[m] = lower[i, j, m]
+                for k in range(j):
+                    for m in range(count):
+                        sums[m] -= lower[i, k, m] * lower[j, k, m]
+                if j < i:
+                    for m in range(count):
+                        lower[i, j, m] = sums[m] * lower[j, j, m]
+            for m in range(count):
+                lower[i, i, m] = real(1) / np.sqrt(sums[m]) if sums[m] > 0 else real(0)
+                failures[start + m] += not sums[m] > 0
+        for i in range(size):  # its inverse, in place
+            for j in range(i + 1):
+                for m in range(count):
+                    sums[m] = i == j
+                for k in range(j, i):
+                    for m in range(count):
+                        sums[m] -= lower[i, k, m] * lower[k, j, m]
+                for m in range(count):
+                    lower[i, j, m] = sums[m] * lower[i, i, m]
+        for m in range(count):
+            for i in range(size):
+                for j in range(i + 1):
+                    roots[start + m, i, j] = lower[i, j, m]
 
 
 @cached
