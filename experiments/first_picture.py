@@ -1,11 +1,13 @@
-"""Draw the README's first picture: a known heartbeat, recovered in three ways. Needs the `bench` extra.
+"""Draw the README's first picture: a known heartbeat through the layer, the loss and the mean.
 
     python experiments/first_picture.py [--out docs/figures/means.png]
 
 The truth is the demo record's mean normal beat. DBA is shown at the best of the settings that `accuracy.py` gives it.
+Needs the `bench` extra.
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +16,21 @@ from _problems import WARP
 from accuracy import METHODS
 from matplotlib.figure import Figure
 
-from torchfrechet import ecg, frechet_mean
+from torchfrechet import FrechetNorm, RegistrationLoss, ecg, frechet_mean
 from torchfrechet.simulate import deformable_model
+
+
+def learnt(loss: Callable[[torch.Tensor, torch.Tensor], torch.Tensor], targets: torch.Tensor) -> np.ndarray:
+    """The one curve that training on `loss` finds for all `targets`."""
+    curve = torch.zeros(targets.shape[-1], requires_grad=True)
+    optimizer = torch.optim.Adam([curve], 0.03)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
+    for _ in range(200):
+        optimizer.zero_grad()
+        loss(curve.expand_as(targets), targets).backward()
+        optimizer.step()
+        schedule.step()
+    return curve.detach().numpy()
 
 
 def main() -> None:
@@ -34,21 +49,36 @@ def main() -> None:
     def error(mean: np.ndarray) -> float:
         return 1000 * float(np.sqrt(np.mean((mean - truth) ** 2)))
 
-    means = {
-        "Plain average": curves.mean(0),
-        "DTW barycentre (DBA)": min((dba(curves) for dba in METHODS["DBA (dtaidistance)"]), key=error),
-        "torchfrechet": frechet_mean(curves).mean.numpy(),
+    batch, norm = drawn.curves.float(), FrechetNorm(1, len(truth))
+    for _ in range(5):
+        aligned = norm(batch)
+    finer = torch.nn.functional.interpolate(batch[:, None], 2 * len(truth) - 1, mode="linear", align_corners=True)[:, 0]
+    loss = RegistrationLoss(timing=10.0)
+    races = {
+        "RegistrationLoss keeps the peak": {
+            "learnt by MSE": learnt(torch.nn.MSELoss(), batch),
+            "ours": learnt(lambda curve, _: loss(curve, finer), batch),
+        },
+        "frechet_mean finds the shape": {
+            "DTW barycentre": min((dba(curves) for dba in METHODS["DBA (dtaidistance)"]), key=error),
+            "ours": frechet_mean(curves).mean.numpy(),
+        },
     }
 
-    figure = Figure(figsize=(11, 2.9), layout="constrained")
-    first, *others = figure.subplots(1, 4, sharey=True)
-    first.plot(average.time, curves.T, color="0.35", linewidth=0.4, alpha=0.4)
-    first.set(title="40 noisy beats, out of line", ylabel="mV")
-    for axes, (name, mean), colour in zip(others, means.items(), ("#D55E00", "#AA4499", "#0072B2"), strict=True):
+    figure = Figure(figsize=(12, 2.9), layout="constrained")
+    panels = figure.subplots(1, 4, sharey=True)
+    for axes, title, shown in zip(
+        panels, ("40 noisy beats, out of line", "FrechetNorm aligns them"), (batch, aligned), strict=False
+    ):
+        axes.plot(average.time, shown.T, color="0.35", linewidth=0.4, alpha=0.4)
+        axes.set_title(title)
+    panels[0].set_ylabel("mV")
+    for axes, (title, means) in zip(panels[2:], races.items(), strict=True):
         axes.plot(average.time, truth, color="0.8", linewidth=4, label="the true beat")
-        axes.plot(average.time, mean, color=colour, linewidth=1.3, label=f"error {error(mean):.0f} µV")
-        axes.set_title(name)
-        axes.legend(frameon=False, loc="upper right", handlelength=1)
+        for (name, mean), colour in zip(means.items(), ("#D55E00", "#0072B2"), strict=True):
+            axes.plot(average.time, mean, color=colour, linewidth=1.3, label=name)
+        axes.set_title(title)
+        axes.legend(frameon=False, loc="upper right", handlelength=1, fontsize=9)
     for axes in figure.axes:
         axes.set_xlabel("seconds")
         axes.spines[["top", "right"]].set_visible(False)
