@@ -14,11 +14,11 @@ from ._distances import CHUNK_PAIRS, as_batches, distance_matrix
 OUTLINE = 65
 """The estimate is the cost of the best path between two curves, once they are averaged down to so many samples."""
 
-LEAST_CANDIDATES, CANDIDATES_PER_NEIGHBOUR, CANDIDATE_SHARE = 400, 8, 0.02
+LEAST_CANDIDATES, CANDIDATES_PER_NEIGHBOUR, CANDIDATE_SHARE = 800, 8, 0.02
 """At most so many curves get the exact distance: `LEAST_CANDIDATES`, or `CANDIDATE_SHARE` of all curves if that is
 more, plus `CANDIDATES_PER_NEIGHBOUR` for each of the `k` neighbours."""
 
-FIRST_ROUND, FIRST_SHARE = 11, 0.04
+FIRST_ROUND, FIRST_SHARE = 11, 0.1
 """The first round solves `k` + `FIRST_ROUND` candidates. In a large collection rivals lie close together, so there it
 solves `k` + `FIRST_SHARE` of all curves. Each later round may double the number."""
 
