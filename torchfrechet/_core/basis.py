@@ -88,8 +88,9 @@ class Basis:
         self.kinds = Kinds(self.straight, p, q, like)
         self.gains = pad(gains, (0, 0, p, 0))
         self.gain_at_samples = self.from_nodes(self.gains)
-        self.moves, self.strains, self._to_minus_theta = (
-            pad(part, (0, 0, 0, q)) for part in (moves, warp.strain(self.modes), -self.modes)
+        self.moves, self.strains, self._to_minus_theta = (  # old torch cannot pad a translation's empty strains
+            torch.cat([part, part.new_zeros(q, part.shape[1])])
+            for part in (moves, warp.strain(self.modes), -self.modes)
         )
         # With fewer nodes than modes, as for very short curves, a ridge picks the smoothest
         self.onto = moves.T @ invert(moves @ moves.T + 1e-12 * self.kinds.rank[:p].diag_embed())[0]
