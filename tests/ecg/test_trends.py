@@ -94,9 +94,11 @@ def test_the_slope_and_the_lag_of_a_record_are_found(exercise):
 @given(slope=st.floats(0.1, 0.3), lag=st.floats(15, 100), seed=st.integers(0, 99))
 def test_the_fit_recovers_its_model_despite_gaps_and_wild_values(slope, lag, seed):
     rng = np.random.default_rng(seed)
-    rr = np.repeat(rng.permutation(np.linspace(0.6, 1.1, 8)), 200) + 0.02 * rng.standard_normal(1600)
-    times, qt = rr.cumsum(), 0.4 + adapting(rr, slope, lag) + 0.003 * rng.standard_normal(1600)
-    qt[rng.choice(1600, 15)] += 0.1
+    # Each rate lasts for three lags or more. Otherwise QT never settles, and the slope can be 6 % off
+    rr = np.repeat(rng.permutation(np.linspace(0.6, 1.1, 8)), max(200, round(5 * lag)))
+    rr += 0.02 * rng.standard_normal(len(rr))
+    times, qt = rr.cumsum(), 0.4 + adapting(rr, slope, lag) + 0.003 * rng.standard_normal(len(rr))
+    qt[rng.choice(len(rr), len(rr) // 100)] += 0.1
     qt[::7] = rr[500:505] = np.nan
     found = fit_slope(times, rr, qt)
     assert (found.slope, found.lag) == (pytest.approx(slope, rel=0.04), pytest.approx(lag, rel=0.2))
