@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfrechet import ecg
-from torchfrechet.ecg._beats import by_size
+from torchfrechet.ecg._beats import Tracing, by_size
+from torchfrechet.ecg._labelling import decide
 
 
 def averaged(record, **options):
@@ -47,6 +48,16 @@ def test_an_ectopic_group_comes_first_only_if_it_is_clearly_larger(ectopic, norm
     group = np.repeat([0, 1], [ectopic, normal])
     ectopic_first = by_size(group, group == 1)[0] == 0
     assert ectopic_first if ectopic > 1.1 * normal + 2 else ectopic > normal + 1 or not ectopic_first
+
+
+@pytest.mark.parametrize(("shape", "chance", "labels"), [(0, 0.6, "VNV"), (-1, 0.35, "VVV")])
+def test_between_two_v_beats_a_normal_shape_makes_no_run_and_an_odd_one_breaks_none(shape, chance, labels):
+    beats, ventricular, shapes = np.arange(60), np.zeros(60), np.zeros(60, int)
+    ventricular[30:33], shapes[30:33] = (0.99, chance, 0.99), (1, shape, 1)
+    chances = np.outer(1 - ventricular, [1, 0, 0, 0]) + np.outer(ventricular, [0, 0, 1, 0])
+    rhythm = 0.8 * beats, np.full(60, 0.8), np.zeros(60, bool)
+    tracing = Tracing(np.zeros((1, 4800)), 100.0, *rhythm, beats, shapes=shapes, chances=chances)
+    assert "".join(decide(tracing).labels) == 30 * "N" + labels + 27 * "N"
 
 
 def test_asystole_is_a_pause_and_lowers_the_rate(rhythm):

@@ -130,7 +130,7 @@ def _with_votes(tracing: Tracing) -> np.ndarray:
     """A copy of the chances, in which that of being ventricular leans towards the shape's and the neighbours'."""
     assert tracing.chances is not None
     chances, own = tracing.chances.copy(), tracing.chances[:, _V]
-    chances[:, _V] *= 1 + _IN_A_RUN * np.maximum(np.r_[0, own[:-1]], np.r_[own[1:], 0])
+    chances[:, _V] *= 1 + _IN_A_RUN * np.maximum(shifted(own, -1), shifted(own, 1))
     if tracing.shapes is not None:
         places = tracing.shapes + 1
         shares = (np.bincount(places, own) / np.bincount(places).clip(1)).clip(0.03, 0.97)
