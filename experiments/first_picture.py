@@ -7,7 +7,6 @@ Needs the `bench` extra.
 """
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -20,14 +19,14 @@ from torchfrechet import FrechetNorm, RegistrationLoss, ecg, frechet_mean
 from torchfrechet.simulate import deformable_model
 
 
-def learnt(loss: Callable[[torch.Tensor, torch.Tensor], torch.Tensor], targets: torch.Tensor) -> np.ndarray:
-    """The one curve that training on `loss` finds for all `targets`."""
-    curve = torch.zeros(targets.shape[-1], requires_grad=True)
+def learnt(loss: torch.nn.Module, targets: torch.Tensor, length: int) -> np.ndarray:
+    """The one curve of this `length` that training on `loss` finds for all `targets`."""
+    curve = torch.zeros(length, requires_grad=True)
     optimizer = torch.optim.Adam([curve], 0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
     for _ in range(200):
         optimizer.zero_grad()
-        loss(curve.expand_as(targets), targets).backward()
+        loss(curve.expand(len(targets), -1), targets).backward()
         optimizer.step()
         schedule.step()
     return curve.detach().numpy()
@@ -52,12 +51,12 @@ def main() -> None:
     batch, norm = drawn.curves.float(), FrechetNorm(1, len(truth))
     for _ in range(5):
         aligned = norm(batch)
+    # A finer target keeps the learnt curve from turning jagged, as the manual advises
     finer = torch.nn.functional.interpolate(batch[:, None], 2 * len(truth) - 1, mode="linear", align_corners=True)[:, 0]
-    loss = RegistrationLoss(timing=10.0)
     races = {
         "RegistrationLoss keeps the peak": {
-            "learnt by MSE": learnt(torch.nn.MSELoss(), batch),
-            "ours": learnt(lambda curve, _: loss(curve, finer), batch),
+            "learnt by MSE": learnt(torch.nn.MSELoss(), batch, len(truth)),
+            "ours": learnt(RegistrationLoss(timing=10.0), finer, len(truth)),
         },
         "frechet_mean finds the shape": {
             "DTW barycentre": min((dba(curves) for dba in METHODS["DBA (dtaidistance)"]), key=error),

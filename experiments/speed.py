@@ -14,6 +14,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -56,6 +57,14 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
     return (time.perf_counter() - start) / repeats
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
 
 
 def in_turn(
@@ -194,9 +203,8 @@ def _training_races(where: torch.device) -> Iterator[tuple[str, str, Callable[[]
         yield f"`pairwise_distances`, 40 curves of {length}", "DTW in C", theirs, partial(pairwise_distances, x)
 
 
+@one_thread()
 def training(where: torch.device) -> None:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
     print("| Work | Peer | Theirs, ms | Ours, ms | Ours over theirs |\n" + "|---" * 5 + "|")
     for work, peer, theirs, ours in _training_races(where):
         ratio, taken = in_turn(theirs, ours, rounds=3 if work.endswith("1024") else 9, repeats=1)
@@ -208,12 +216,10 @@ def training(where: torch.device) -> None:
 
     curves = features(200, 1, 128, torch.device("cpu"))
     print(f"\nTwo threads over one: {in_turn(partial(on_threads, 1), partial(on_threads, 2), repeats=1)[0]:.2f}")
-    torch.set_num_threads(threads)
 
 
+@one_thread()
 def pairs() -> None:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
     print("| `register` at 256 samples | DTW's paths, ms | Ours, ms | Ours over theirs |\n" + "|---" * 4 + "|")
     for count in (1, 64):
         runs = []
@@ -225,7 +231,6 @@ def pairs() -> None:
             runs.append(in_turn(ours, lambda rows=rows: [dtw.warping_path_fast(*row) for row in rows], 3, 1))
         ratio, theirs = map(statistics.median, zip(*runs, strict=True))
         print(f"| {count} | {1e3 * theirs:.2f} | {1e3 * ratio * theirs:.0f} | {ratio:.1f} |", flush=True)
-    torch.set_num_threads(threads)
 
 
 def device() -> None:
